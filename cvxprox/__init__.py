@@ -10,11 +10,13 @@ from typing import Any as _Any
 
 import cvxpy as _cp
 
+from ._moved import register_old_modules as _register_old_modules
 from ._version import __version__
 
 if _TYPE_CHECKING:
     from . import distances
-    from ._algorithms import (
+    from ._errors import ModelError
+    from ._methods import (
         InertialDC,
         InteriorProximal,
         MethodOfMultipliers,
@@ -24,16 +26,16 @@ if _TYPE_CHECKING:
         RescaledProximal,
         Summable,
     )
-    from ._batch.sweep import sweep
-    from ._display.plots import compare
-    from ._errors import ModelError
-    from ._kkt import Residuals
-    from ._nash import nash
-    from ._recover import recover_duals
-    from ._resolvent import resolvent, yosida
-    from ._result import Iteration, Result
-    from ._solve import solve
-    from ._variational import VariationalInequality
+    from ._problems.nash import nash
+    from ._problems.resolvent import resolvent, yosida
+    from ._problems.variational import VariationalInequality
+    from ._results.plots import compare
+    from ._results.record import Iteration
+    from ._results.result import Result
+    from ._run.recover_duals import recover_duals
+    from ._run.solve import solve
+    from ._run.sweep import sweep
+    from ._verdict.residuals import Residuals
 
 __all__ = [
     "InertialDC",
@@ -62,24 +64,26 @@ __all__ = [
 
 _HOMES = (
     "._errors",
-    "._kkt",
-    "._algorithms",
-    "._result",
-    "._variational",
-    "._solve",
-    "._nash",
-    "._recover",
-    "._resolvent",
-    "._batch.sweep",
-    "._display.plots",
+    "._verdict.residuals",
+    "._methods",
+    "._results.result",
+    "._results.record",
+    "._run.solve",
+    "._problems.variational",
+    "._problems.nash",
+    "._problems.resolvent",
+    "._run.recover_duals",
+    "._run.sweep",
+    "._results.plots",
 )
 
 
 def _solve_method(problem: _cp.Problem, *args: _Any, **options: _Any) -> float:
-    return _import_module("._solve", __name__).solve(problem, *args, **options).value
+    return _import_module("._run.solve", __name__).solve(problem, *args, **options).value
 
 
 _cp.Problem.register_solve("cvxprox", _solve_method)
+_register_old_modules()
 
 if not _TYPE_CHECKING:
 

@@ -20,7 +20,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.utilities.solver_context import SolverInfo
 
-from ._sparse import Array, Sparse
+from ._linalg.sparse import Array, Sparse
 
 _EXACT = 1e-12  # a rational exponent this close to the user's is the user's
 

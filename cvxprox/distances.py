@@ -19,9 +19,9 @@ from scipy.special import kl_div
 
 from . import _checks
 from ._errors import ModelError
-from ._model.kernel import Kernel
-from ._sparse import Array, Sparse
-from ._subproblem.factor import Ldl
+from ._linalg.factor import Ldl
+from ._linalg.sparse import Array, Sparse
+from ._reading.kernel import Kernel
 
 __all__ = [
     "Bregman",

@@ -5,7 +5,7 @@ import pytest
 
 from cvxprox._cones import Exponential, PowerCone, Rows, SecondOrder, Semidefinite
 from cvxprox._cones.semidefinite import triangle
-from cvxprox._roots import increasing_root
+from cvxprox._linalg.roots import increasing_root
 
 KINDS = {
     "second order 2": (SecondOrder, 2),

@@ -8,15 +8,15 @@ import pytest
 import scipy.sparse as sp
 from models import cases
 
-from cvxprox._model import builder as building
-from cvxprox._model.builder import Builder
-from cvxprox._model.forms import flat, stack
-from cvxprox._model.nonsmooth import nonlinear
-from cvxprox._model.reader import Mode, Reader, given_values
-from cvxprox._model.survey import Survey
-from cvxprox._model.tape import Tape, Trace
-from cvxprox._model.variables import Placement
-from cvxprox._sparse import Sparse
+from cvxprox._linalg.sparse import Sparse
+from cvxprox._reading.nonsmooth import nonlinear
+from cvxprox._reading.reader import Mode, Reader, given_values
+from cvxprox._reading.survey import Survey
+from cvxprox._reading.variables import Placement
+from cvxprox._tape import builder as building
+from cvxprox._tape.builder import Builder
+from cvxprox._tape.forms import flat, stack
+from cvxprox._tape.tape import Tape, Trace
 
 STEP = 1e-6
 

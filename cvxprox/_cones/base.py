@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._sparse import Array
+from .._linalg.sparse import Array
 
 SMALLEST = 1e-6  # an entry below this is taken to be a zero, which has no size to be scaled by
 

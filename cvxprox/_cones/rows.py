@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._sparse import Array, Sparse
+from .._linalg.sparse import Array, Sparse
 from .base import Cone, Face
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._sparse import Array
+from .._linalg.sparse import Array
 from .base import Cone, Face
 
 

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from .._sparse import Array
+from .._linalg.sparse import Array
 from .base import SMALLEST, Cone, Face
 
 

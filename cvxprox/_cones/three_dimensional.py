@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import expit
 
-from .._roots import increasing_root
-from .._sparse import Array
+from .._linalg.roots import increasing_root
+from .._linalg.sparse import Array
 from .base import Cone, Face
 
 _FLAT = 1e16  # a compliance at which the boundary has no curvature to speak of

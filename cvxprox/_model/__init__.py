@@ -1,1 +1,1 @@
-"""Reads a CVXPY model once into: minimise f(z) subject to h(z) in -K, with sparse derivatives."""
+"""A compiled problem, minimise f(z) subject to h(z) in -K, and its points."""

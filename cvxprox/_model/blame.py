@@ -10,7 +10,7 @@ from cvxpy.atoms.atom import Atom
 
 from .. import _cvxpy
 from .._errors import listing, quote
-from .._sparse import Array
+from .._linalg.sparse import Array
 from .model import Model
 
 _REAL_SHARE = 1e-4  # of the largest weight

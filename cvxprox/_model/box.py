@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._sparse import Array
+from .._linalg.sparse import Array
 from .infinite import ABSENT
 
 

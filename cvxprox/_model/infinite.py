@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._cones import Rows
-from .._sparse import Array, accumulate
-from .operations import Maximum
-from .tape import Tape, Trace
+from .._linalg.sparse import Array, accumulate
+from .._tape.operations import Maximum
+from .._tape.tape import Tape, Trace
 
 ABSENT = 1e20  # a number this large is infinite
 

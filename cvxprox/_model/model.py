@@ -17,20 +17,20 @@ from cvxpy.atoms.pnorm import Pnorm
 
 from .. import _cvxpy
 from .._errors import ModelError, listing, quote
-from .._sparse import Array, Sparse, accumulate
+from .._linalg.sparse import Array, Sparse, accumulate
+from .._reading.constraints import Dual, impose
+from .._reading.dc_split import split
+from .._reading.level_sets import convex_equivalent
+from .._reading.nonsmooth import nonlinear
+from .._reading.reader import Mode, Reader, given_values
+from .._reading.source import Source
+from .._reading.survey import STEP
+from .._reading.variables import Placement
+from .._tape.builder import Builder
+from .._tape.forms import Form, flat, stack
+from .._tape.tape import Tape, Trace
 from .box import Bounds, Box
-from .builder import Builder
-from .constraints import Dual, impose
-from .forms import Form, flat, stack
 from .infinite import only_bounds_are_infinite
-from .levels import convex_equivalent
-from .nonsmooth import nonlinear
-from .reader import Mode, Reader, given_values
-from .source import Source
-from .split import split
-from .survey import STEP
-from .tape import Tape, Trace
-from .variables import Placement
 
 
 class Recipe(NamedTuple):

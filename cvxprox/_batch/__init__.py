@@ -1,1 +1,0 @@
-"""Many runs of one model: multistart and sweeps, on any executor."""

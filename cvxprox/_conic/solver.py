@@ -1,0 +1,236 @@
+"""Hands a convex subproblem to a conic solver, through CVXPY."""
+
+from __future__ import annotations
+
+import io
+import math
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from enum import Enum
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _cvxpy
+from .._cones import Exponential, PowerCone, Rows, SecondOrder, Semidefinite
+from .._cones.semidefinite import triangle
+from .._errors import Interrupted, ModelError
+from .._linalg.sparse import Array, Sparse
+from .quadratic import Quadratic, Step
+from .statement import state
+
+_SCS_TIGHTEST = 1e-9
+_SCS_ITERATIONS = 20_000
+_STDOUT = threading.Lock()  # two threads that swap it at once would never put it back
+_ROUGH = {"equilibrate_enable": False, "iterative_refinement_enable": False, "max_iter": 50}
+
+
+class Outcome(Enum):
+    SOLVED = "solved"
+    INFEASIBLE = "y is a certificate of infeasibility"
+    UNBOUNDED = "d is a ray"
+    FAILED = "failed, perhaps with a point of unknown quality"
+
+
+_OUTCOMES = {
+    **dict.fromkeys(["Solved", "AlmostSolved", 1, 2], Outcome.SOLVED),
+    **dict.fromkeys(["PrimalInfeasible", "AlmostPrimalInfeasible", -2, -7], Outcome.INFEASIBLE),
+    **dict.fromkeys(["DualInfeasible", "AlmostDualInfeasible", -1, -6], Outcome.UNBOUNDED),
+    **dict.fromkeys([cp.OPTIMAL, cp.OPTIMAL_INACCURATE], Outcome.SOLVED),
+    **dict.fromkeys([cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE], Outcome.INFEASIBLE),
+    **dict.fromkeys([cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE], Outcome.UNBOUNDED),
+}
+
+
+class Answer(NamedTuple):
+    outcome: Outcome
+    step: Step
+
+
+class _Layout:
+    """The order in which Clarabel or SCS wants the rows, and its description of the cones."""
+
+    def __init__(self, rows: Rows, solver: str) -> None:
+        parts = [rows.equality.nonzero()[0], rows.inequality.nonzero()[0]]
+        self.cones: dict[str, Any] = {"zero": len(parts[0]), "nonneg": len(parts[1])}
+        self.cones |= {"soc": [], "psd": [], "exp": 0, "p3d": []}
+        for kind in (SecondOrder, Semidefinite, Exponential, PowerCone):
+            for cone in (cone for cone in rows.cones if type(cone) is kind):
+                parts.append(cone.rows)
+                if isinstance(cone, SecondOrder):
+                    self.cones["soc"] += cone.sizes.tolist()
+                elif isinstance(cone, Semidefinite):
+                    self.cones["psd"] += cone.orders.tolist()
+                    if solver == cp.SCS:  # which lists a triangle by rows, and not by columns
+                        by_rows = [np.argsort(triangle(k)[0], kind="stable") for k in cone.orders]
+                        parts[-1] = cone.rows[np.concatenate(by_rows) + cone.heads[cone.owner]]
+                elif isinstance(cone, PowerCone):
+                    self.cones["p3d"] += cone.alpha.tolist()
+                else:
+                    self.cones["exp"] += len(cone.sizes)
+        self.order = np.concatenate(parts)
+        self.place = np.empty(rows.size, dtype=np.intp)
+        self.place[self.order] = np.arange(rows.size)
+
+
+class ConicSolver:
+    """The user's choice of solver, or Clarabel and then SCS, and the clock that they race."""
+
+    def __init__(self, name: str | None, options: Mapping[str, Any], deadline: float) -> None:
+        self.names = [name] if name else [cp.CLARABEL, cp.SCS]
+        self._options = dict(options)  # for the first solver only
+        self.deadline = deadline
+        self.subproblems = 0
+        self._layouts: dict[str, WeakKeyDictionary[Rows, _Layout]] = {}
+
+    def check_time(self) -> float:
+        """The seconds that are left, if any are."""
+        left = self.deadline - time.perf_counter()
+        if left <= 0:
+            raise Interrupted(cp.USER_LIMIT, "The time limit was reached. Raise `time_limit`.")
+        return left
+
+    def check_suitable(self, rows: Rows) -> None:
+        """Tries the user's solver and options on a tiny problem with the same kinds of cone."""
+        if len(self.names) > 1 and not self._options:
+            return
+        x, name = cp.Variable(3), self.names[0]
+        samples = {
+            SecondOrder: cp.SOC(x[2], x[:2]),
+            Semidefinite: cp.diag(x) >> 0,
+            Exponential: cp.ExpCone(x[0], x[1], x[2]),
+            PowerCone: cp.PowCone3D(x[0], x[1], x[2], 0.3),
+        }
+        constraints = [x >= -1, *(samples[type(cone)] for cone in rows.cones)]
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), constraints)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                data, chain, _ = problem.get_problem_data(name)
+                options = {k: v for k, v in self._options.items() if k != "verbose"}
+                chain.solve_via_data(problem, data, solver_opts=options)
+        except Exception as error:  # each solver has its own way to refuse
+            raise ModelError(
+                f"The solver {name} with the options {self._options} cannot solve this model's "
+                f"subproblems: {error} Leave out `solver`, or check `solver_options`."
+            ) from error
+
+    def solve(self, qp: Quadratic, accuracy: float, rough: bool = False) -> Answer:
+        """The first answer that is not a failure.
+
+        A `rough` answer, to a subproblem that is already scaled, only has to show the solution's
+        face. Clarabel then first tries without its own scaling and refinement, in half the time.
+        """
+        if rough and self.names[0] == cp.CLARABEL:
+            answer = self._attempt(cp.CLARABEL, qp, accuracy, _ROUGH)
+            if answer.outcome is Outcome.SOLVED:
+                return answer
+        for answer in self.attempts(qp, accuracy):
+            if answer.outcome is not Outcome.FAILED:
+                break
+        return answer
+
+    def attempts(self, qp: Quadratic, accuracy: float) -> Iterator[Answer]:
+        """One answer from each solver, for as long as the caller asks."""
+        return (self._attempt(name, qp, accuracy, {}) for name in self.names)
+
+    def _attempt(self, name: str, qp: Quadratic, accuracy: float, extra: dict[str, Any]) -> Answer:
+        options = _settings(name, accuracy, self.check_time()) | extra
+        options |= self._options if name == self.names[0] else {}
+        self.subproblems += 1
+        run = self._direct if name in (cp.CLARABEL, cp.SCS) else self._stated
+        try:
+            status, d, y = run(name, qp, options)
+        except BaseException as error:
+            # A solver may raise anything, and Clarabel's panics are not even Exceptions.
+            if not (isinstance(error, Exception) or type(error).__name__ == "PanicException"):
+                raise
+            status, d, y = None, qp.gradient * np.nan, qp.h * np.nan
+        outcome = _OUTCOMES.get(status, Outcome.FAILED)
+        if outcome is Outcome.SOLVED and not math.isfinite(d.sum() + y.sum()):
+            outcome = Outcome.FAILED
+        return Answer(Outcome.FAILED if extra and status == "AlmostSolved" else outcome, Step(d, y))
+
+    def _direct(
+        self, name: str, qp: Quadratic, options: dict[str, Any]
+    ) -> tuple[Any, Array, Array]:
+        """Writes the numbers straight into the data that CVXPY would have compiled."""
+        layouts = self._layouts.setdefault(name, WeakKeyDictionary())
+        layout = layouts.get(qp.rows) or layouts.setdefault(qp.rows, _Layout(qp.rows, name))
+        # A penalised row gives way by sqrt(W) e, at the cost e^2 / 2.
+        n, m, soft = len(qp.gradient), len(qp.h), qp.compliance.nonzero()[0]
+        gives = np.arange(n, n + len(soft))
+        size = n + len(soft)
+        hessian = _extended(
+            qp.hessian.pattern.row,
+            qp.hessian.pattern.col,
+            qp.hessian.values,
+            (gives, gives, np.ones(len(soft))),
+            (size, size),
+        )
+        jacobian = _extended(
+            qp.jacobian.pattern.col,
+            layout.place[qp.jacobian.pattern.row],
+            qp.jacobian.values,
+            (gives, layout.place[soft], -np.sqrt(qp.compliance[soft])),
+            (size, max(m, 1)),
+        )
+        right = -qp.offsets[layout.order]
+        matrices = {"P": hessian, "A": jacobian, "b": right if m else np.ones(1)}
+        matrices["c"] = np.concatenate([qp.gradient, np.zeros(len(soft))])
+        cones = layout.cones if m else layout.cones | {"nonneg": 1}  # SCS needs a row: 0 <= 1
+        verbose = bool(options.pop("verbose", False))
+        with _silence() if name == cp.SCS and not verbose else nullcontext():
+            answer = _cvxpy.solve_conic(name, matrices, cones, options, verbose)
+        if name == cp.SCS:
+            if answer["info"]["status_val"] == -5:  # SCS catches Ctrl-C itself
+                raise KeyboardInterrupt
+            status, d, y = answer["info"]["status_val"], answer["x"], answer["y"]
+        else:
+            status, d, y = str(answer.status), np.array(answer.x), np.array(answer.z)
+        return status, d[:n], y[layout.place]
+
+    def _stated(
+        self, name: str, qp: Quadratic, options: dict[str, Any]
+    ) -> tuple[Any, Array, Array]:
+        """Any other solver gets a `cp.Problem`, which CVXPY compiles each time."""
+        d = cp.Variable(len(qp.gradient))
+        problem, multipliers = state(qp, d)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            problem.solve(solver=name, **options)
+        return problem.status, qp.gradient * np.nan if d.value is None else d.value, multipliers()
+
+
+def _extended(
+    col: Array, row: Array, values: Array, more: tuple[Array, Array, Array], shape: tuple[int, int]
+) -> Any:
+    """A matrix by columns, from the nonzero ones of some triplets and from `more`."""
+    used = values != 0
+    col, row, values = (
+        np.concatenate([a[used], b]) for a, b in zip((col, row, values), more, strict=True)
+    )
+    return _cvxpy.as_csc(Sparse.of(col, row, values, shape))
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    """SCS prints its errors however quiet it was told to be."""
+    with _STDOUT, redirect_stdout(io.StringIO()):
+        yield
+
+
+def _settings(name: str, accuracy: float, seconds: float) -> dict[str, Any]:
+    if name == cp.CLARABEL:
+        tolerances = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy)
+        return {**tolerances, "time_limit": seconds}
+    if name == cp.SCS:
+        tolerances = dict.fromkeys(["eps_abs", "eps_rel"], max(accuracy, _SCS_TIGHTEST))
+        limit = seconds if math.isfinite(seconds) else 0
+        return {**tolerances, "max_iters": _SCS_ITERATIONS, "time_limit_secs": limit}
+    return {}

@@ -1,1 +1,0 @@
-"""What people see: the log, summaries and plots."""

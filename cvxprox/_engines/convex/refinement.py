@@ -1,0 +1,117 @@
+"""Ways to make a conic solver's answer to a convex model more accurate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._cones import Rows
+from ..._conic.quadratic import Quadratic, Scaling, Step, only_rows
+from ..._conic.solver import Outcome
+from ..._linalg.sparse import largest
+from ..._verdict.residuals import Iterate
+from ..shared.local_model import lengths_at
+from ..shared.session import Session
+from .penalized import refine_penalized
+
+_POLISHES = 3
+ROUNDS = 8
+_UNEVEN = 100.0  # the size of a coordinate from which rescaling can help
+_PLAIN = 1e3  # a multiplier this many times the dual residual is beyond doubt
+_PROXIMAL_WEIGHTS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
+
+
+def rank(session: Session, iterate: Iterate) -> tuple[float, float]:
+    return max(iterate.residuals.largest, iterate.borrowed, session.tol), iterate.error
+
+
+def polished(session: Session, iterate: Iterate, rounds: int = ROUNDS) -> Iterate:
+    """Newton steps on the active set, for as long as they lower the residuals."""
+    model = session.model
+    for _ in range(_POLISHES if model.n else 0):
+        session.conic.check_time()
+        qp, scaling = _local(iterate)
+        guess = qp.cleaned(Step(np.zeros(model.n), qp.anchor))
+        step = session.newton.refine(qp, guess, rounds, check=False)
+        if step is None:
+            break
+        trial = _moved(iterate, scaling.undo(step), iterate.step_size)
+        if not rank(session, trial) < rank(session, iterate):
+            break
+        iterate = trial
+        if iterate.error <= session.tol:
+            break
+    return iterate
+
+
+def rescaled(session: Session, iterate: Iterate) -> Iterate | None:
+    """Solves again, in units in which this point and each of its cones have a size of 1."""
+    point, model = iterate.point, session.model
+    lengths = lengths_at(point)
+    if not iterate.y.any() or largest(lengths) < _UNEVEN:
+        return None
+    qp = only_rows(Quadratic.at(point, iterate.y))
+    scaling = Scaling.of(qp, lengths, largest(abs(qp.gradient) * lengths) or 1.0)
+    for cone in model.rows.cones:
+        scaling.row[cone.rows] = cone.normalizing(-qp.h[cone.rows])
+    outcome, step = next(session.conic.attempts(scaling.apply(qp), 1e-11))
+    if outcome is not Outcome.SOLVED:
+        return None
+    return polished(session, _moved(iterate, scaling.undo(step), iterate.step_size))
+
+
+def magnified(session: Session, iterate: Iterate) -> Iterate:
+    """Solves for the error that is left, scaled up to where the conic solver can see it.
+
+    Rows that are plainly active become equalities, and their multipliers' pull is taken off the
+    gradient. This is the iterative refinement of Gleixner, Steffy and Wolter (2016).
+    """
+    qp, scaling = _local(iterate)
+    error = largest(abs(qp.gradient + qp.jacobian.transposed_times(qp.anchor)))
+    size = max(_PLAIN * error, 1e-10)
+    held = qp.rows.equality | (qp.rows.inequality & (qp.anchor > np.maximum(size, -qp.h)))
+    y = qp.anchor * held
+    qp = qp._replace(
+        hessian=qp.hessian._replace(values=qp.hessian.values / size).shifted(1e-9),
+        gradient=(qp.gradient + qp.jacobian.transposed_times(y)) / size,
+        rows=Rows(held, qp.rows.cones),
+    )
+    outcome, step = next(session.conic.attempts(qp, 1e-11))
+    if outcome is not Outcome.SOLVED:
+        return iterate
+    step = scaling.undo(Step(step.d, y + size * qp.cleaned(step).y))
+    return polished(session, _moved(iterate, step, iterate.step_size))
+
+
+def proximal_steps(session: Session, iterate: Iterate) -> Iterator[Iterate]:
+    """Steps of the proximal method of multipliers, each stated in the residuals of the last."""
+    failures = 0
+    for weight in _PROXIMAL_WEIGHTS:
+        session.conic.check_time()
+        qp, scaling = _local(iterate)
+        qp = qp._replace(hessian=qp.hessian.shifted(weight), compliance=np.full(len(qp.h), weight))
+        step = None if qp.rows.cones else refine_penalized(session.newton, qp)
+        session.conic.subproblems += step is not None
+        if step is None:
+            outcome, answer = next(session.conic.attempts(qp, 1e-12))
+            step = answer if outcome is Outcome.SOLVED else None
+        if step is not None:
+            moved = _moved(iterate, scaling.undo(step), 1 / (weight * scaling.size))
+            yield (iterate := polished(session, moved))
+        failures += step is None
+        if failures == 2 or iterate.within(session.tol):
+            return
+
+
+def _local(iterate: Iterate) -> tuple[Quadratic, Scaling]:
+    """The problem in the step from an iterate, equilibrated."""
+    plain = Quadratic.at(iterate.point, iterate.y)
+    plain = only_rows(plain)
+    scaling = Scaling.equilibrating(plain)
+    return scaling.apply(plain), scaling
+
+
+def _moved(iterate: Iterate, step: Step, step_size: float) -> Iterate:
+    point = iterate.point
+    return Iterate(point.program.at(point.model.box.clip(point.z + step.d)), step.y, step_size)

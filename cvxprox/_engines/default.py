@@ -1,0 +1,48 @@
+"""Chooses the engine for a kind of model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from .._model.model import Recipe
+from .._reading.source import Source
+from .._verdict.residuals import Iterate
+from .convex.engine import convex
+from .equilibrium.engine import equilibrium
+from .nonconvex.engine import nonconvex
+from .nonconvex.epigraphs import with_epigraphs
+from .nonconvex.second_order import Examination
+from .quasiconvex.engine import LevelSets, quasiconvex
+from .shared.session import Session
+from .shared.start import Start
+
+
+def recipe(source: Source) -> Recipe:
+    return Recipe(conic=source.is_dcp)
+
+
+def iterates(session: Session, start: Start) -> Iterator[Iterate]:
+    source = session.source
+    if source.field:
+        return equilibrium(session, start)
+    if source.is_dcp:
+        return convex(session, start)
+    if source.is_dqcp:
+        return quasiconvex(session, start)
+    return (with_epigraphs if session.model.two_sided else nonconvex)(session, start)
+
+
+def guarantee(session: Session, iterate: Iterate) -> str:
+    """What is known of a KKT point. It does not move."""
+    source = session.source
+    if iterate.guarantee:
+        return iterate.guarantee
+    if source.field:
+        return "stationary"
+    if source.is_dcp or (source.is_dqcp and LevelSets(session).below(iterate)[0]):
+        return "global"
+    if session.model.recipe.relaxed:
+        session = session.recompiled(Recipe())
+        z, y = session.transfer(iterate)
+        iterate = Iterate(session.program.at(z), y)
+    return Examination(session, iterate).settle()

@@ -1,0 +1,1 @@
+"""The default for nonconvex models: starts, restarts and second-order tests."""

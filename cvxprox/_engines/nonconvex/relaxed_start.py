@@ -1,0 +1,78 @@
+"""A better start than the generic one, for a nonconvex model whose author gave none."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality
+
+from ..._conic.quadratic import Quadratic, only_rows
+from ..._conic.solver import Outcome
+from ..._errors import ModelError
+from ..._linalg.sparse import Array, largest
+from ..._model.model import Recipe
+from ..._model.program import Point
+from ..._reading.source import Source
+from ..._reading.survey import KINK, MISSIGNED
+from ..shared.session import Session, Workspace
+from ..shared.start import Start, admissible
+
+_TRACE = 1e-2  # the share of the generic point that is kept, to break ties
+_PULL = 1e-2  # that keeps a relaxation bounded, relative to the objective's slope
+_NONZERO = 0.1
+_ROUGH = 1e-6
+
+
+def informed(session: Session, start: Start) -> Array:
+    point = admissible(session, session.program, start.z)
+    if session.model.linear.all():
+        return _shrunk(point) if session.source.survey.found & KINK else start.z
+    has_pieces = len(point.trace.choices()) > 0
+    z = _without_nonlinear_rows(session, point) if has_pieces else _relaxed(session)
+    return start.z if z is None else np.where(np.isnan(z), point.z, z + _TRACE * (point.z - z))
+
+
+def _shrunk(point: Point) -> Array:
+    """A capped penalty is flat away from zero, and a start out there would never feel it."""
+    small = point.program.at(point.model.box.clip(_TRACE * point.z))
+    return small.z if small.is_regular and small.value < point.value else point.z
+
+
+def _without_nonlinear_rows(session: Session, point: Point) -> Array | None:
+    """A step that ignores the constraints whose piece a start would decide."""
+    qp = only_rows(Quadratic.at(point, np.zeros(session.model.m)), session.model.linear)
+    qp = qp._replace(hessian=qp.hessian.shifted(_PULL * (largest(abs(qp.gradient)) or 1.0)))
+    outcome, step = session.conic.solve(session.convexify(qp, qp.rows.equality, 0.0)[0], 1e-8)
+    return point.z + step.d if outcome is Outcome.SOLVED else None
+
+
+def _relaxed(session: Session) -> Array | None:
+    """The solution of the convex relaxation, unless it is zero. NaN where it says nothing."""
+    source = session.source
+    if source.real_form or source.survey.found & MISSIGNED:
+        return None
+    with source.survey.headroom():
+        if source.objective.expr.is_constant() or not source.objective.is_dcp():
+            return None
+        parts = [part for constraint in source.constraints for part in _convex_part(constraint)]
+    try:
+        workspace = Workspace(Source(source.objective, parts))
+        inner = Session(workspace, Recipe(conic=True), session.conic, _ROUGH)
+        model = inner.model
+        qp = Quadratic.at(inner.program.at(np.zeros(model.n)), np.zeros(model.m))
+        outcome, step = session.conic.solve(only_rows(qp), _ROUGH)
+    except ModelError:
+        return None
+    if outcome is not Outcome.SOLVED or largest(abs(step.d[: model.variables])) < _NONZERO:
+        return None
+    return session.model.coordinates(model.values(step.d))
+
+
+def _convex_part(constraint: cp.Constraint) -> Iterator[cp.Constraint]:
+    """Half of an equality such as x**2 == 1 is convex."""
+    if constraint.is_dcp():
+        yield constraint
+    elif isinstance(constraint, Equality) and constraint.expr.is_dcp():
+        yield constraint.expr <= 0 if constraint.expr.is_convex() else constraint.expr >= 0

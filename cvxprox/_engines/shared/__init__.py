@@ -1,0 +1,1 @@
+"""What the engines share: the session, starts and scaled local models."""

@@ -1,0 +1,52 @@
+"""Whether the linear and conic rows of a model can hold together."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._conic.quadratic import Quadratic, only_rows
+from ..._conic.solver import Outcome
+from ..._linalg.sparse import Array, Sparse
+from ..._model.program import Point
+from ..._verdict.certificates import proves_infeasible
+from ..._verdict.endings import infeasible
+from .session import Session
+
+
+def feasibility_problem(point: Point) -> Quadratic:
+    """The linear and conic rows of a point's model, with z itself as the unknown."""
+    model = point.model
+    origin, pattern = point.program.at(np.zeros(model.n)), model.tape.curvature.pattern
+    flat, zero = Sparse.zeros(pattern), np.zeros(model.m)
+    offsets = origin.h - origin.jacobian.times(np.nan_to_num(origin.z))
+    qp = Quadratic(flat, np.zeros(model.n), origin.jacobian, offsets, model.rows, zero, zero)
+    return only_rows(qp, model.linear & np.isfinite(offsets))
+
+
+def check_feasible(session: Session, point: Point) -> bool:
+    """Halts if the linear and conic rows conflict. True if a point satisfies them."""
+    model, qp = point.model, feasibility_problem(point)
+    for outcome, step in session.conic.attempts(qp, 1e-9):
+        if outcome is Outcome.SOLVED:
+            return True
+        if outcome is Outcome.INFEASIBLE and proves_infeasible(qp, step.y):
+            raise infeasible(model, qp.jacobian, sparser(session, qp, step.y), proved=True)
+    return False
+
+
+def sparser(session: Session, qp: Quadratic, certificate: Array) -> Array:
+    """A certificate with no share for idle rows, if there is one.
+
+    An interior-point method spreads its own over every row that could take part. The violations
+    that are least in the sum of their squares are a certificate too, and only rows in conflict
+    have any.
+    """
+    norms = qp.rows.uniform(qp.jacobian.row_norms())
+    least_squares = qp._replace(
+        hessian=Sparse.zeros(qp.hessian.pattern),
+        gradient=0 * qp.gradient,
+        compliance=np.where(norms, norms, 1.0) ** 2,
+    )
+    outcome, step = next(session.conic.attempts(least_squares, 1e-12))
+    found = outcome is Outcome.SOLVED and proves_infeasible(qp, step.y)
+    return qp.rows.project(step.y) if found else certificate

@@ -1,0 +1,93 @@
+"""States the subproblem of the adaptive multiplier method at an iterate."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._conic.quadratic import Quadratic, Scaling
+from ..._linalg.sparse import Array, largest
+from ..._model.program import Point
+from ..._verdict.residuals import Iterate, objective_unit
+
+_STIFFEST = 1e-12
+_STEEPEST = 1e3  # a slope beyond this multiple of the objective belongs to the edge of a domain
+_FAINT = 1e-5  # the least share of the objective that a coordinate is scaled to
+_AT_EDGE = 1e-10
+
+
+class Local(NamedTuple):
+    """A subproblem, scaled."""
+
+    qp: Quadratic
+    scaling: Scaling
+    dominance: float  # of the multipliers over the gradient
+    step_size: float
+
+
+def lengths_at(point: Point) -> Array:
+    """What counts as a long step in each coordinate."""
+    return np.maximum(abs(point.z), 1.0)
+
+
+def slope_at(point: Point, lengths: Array, floor: float) -> float:
+    """How much a long step changes the objective, and at least `floor` of its unit."""
+    unit = objective_unit(point)
+    slope = largest(abs(point.gradient) * lengths)
+    if len(point.model.open_domains):
+        slope = min(slope, _STEEPEST * max(abs(point.value), unit, point.program.sizes.first_slope))
+    return max(slope, floor * unit)
+
+
+def local_model(iterate: Iterate, weight: float, softness: float, tol: float) -> Local:
+    """`weight` is the proximal term's, and `softness` the inverse of the penalty's.
+
+    The first is relative to the gradient, so that its inverse is about the longest step. The
+    second is relative to the violation, so that it is about the share of it that a step leaves.
+    """
+    point, y, model = iterate.point, iterate.y, iterate.point.model
+    qp, lengths = Quadratic.at(point, y), lengths_at(point)
+    slope, pull = slope_at(point, lengths, floor=1e-2), 0.0
+    if not model.quadratic:
+        pulls = qp.jacobian.absolute().transposed_times(abs(y) * ~model.linear)
+        pull = max(largest(pulls * lengths), largest(abs(y * point.violation)))
+    lengths = _stretched(lengths, qp, slope, objective_unit(point))
+    scaling = Scaling.of(qp, lengths, max(slope, 1e-2 * pull))
+    if not model.quadratic:
+        scaling = scaling.within_reach(point)
+    qp = scaling.apply(_inside_domains(qp, iterate, tol))
+    compliance = qp.compliance
+    if not model.quadratic:
+        violation = min(largest(abs(point.violation) * scaling.row), 1.0)
+        softness *= violation / max(1.0, largest(abs(qp.anchor)))
+        compliance = max(softness, _STIFFEST) * ~model.linear
+    hessian = qp.hessian.shifted(weight * slope / scaling.size * (scaling.col / lengths) ** 2)
+    qp = qp._replace(hessian=hessian, compliance=compliance)
+    return Local(qp, scaling, pull / slope, 1 / (weight * slope) if weight else np.inf)
+
+
+def _stretched(lengths: Array, qp: Quadratic, slope: float, unit: float) -> Array:
+    """Longer units for coordinates whose own terms a far larger one would drown in rounding."""
+    if slope * _FAINT <= unit:
+        return lengths
+    curvature = abs(qp.hessian.values[qp.hessian.pattern.diagonal])
+    forces = abs(qp.gradient) + qp.jacobian.absolute().transposed_times(abs(qp.anchor))
+    own = np.maximum((forces + curvature * lengths) * lengths, unit)
+    return lengths * np.sqrt(np.maximum(_FAINT * slope / own * (curvature > 0), 1.0))
+
+
+def _inside_domains(qp: Quadratic, iterate: Iterate, tol: float) -> Quadratic:
+    """Steps close in on an edge geometrically, until the gap to it no longer matters.
+
+    They have to stop then, for the multiplier to catch up with a slope that has no limit.
+    """
+    interior = iterate.point.program.interior
+    if not len(interior):
+        return qp
+    qp = qp.short_of(interior, iterate.error)
+    enough = _AT_EDGE if iterate.residuals.complementarity <= tol / 10 else 0.0
+    near = np.maximum(enough, 1e-14 * qp.jacobian.absolute().times(abs(iterate.z))[interior])
+    h = qp.h[interior]
+    qp.h[interior] = np.where(h >= -near, np.maximum(h, 0), h)
+    return qp

@@ -1,0 +1,159 @@
+"""Where a run begins."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._conic.quadratic import Quadratic, Scaling
+from ..._conic.solver import Outcome
+from ..._errors import ModelError
+from ..._linalg.sparse import Array, Pattern, Sparse, largest
+from ..._model import blame
+from ..._model.model import Model
+from ..._model.program import Point, Program
+from .feasibility import check_feasible, feasibility_problem
+from .session import Memory, Session
+
+_GOLDEN = (5**0.5 - 1) / 2
+_MARGINS = (0.1, 1e-4, 1e-9)  # how far inside the domains a start is put, if it can be
+_REPAIRS = 8
+_ATTEMPTS = 6
+
+
+class Start(NamedTuple):
+    """The user's values, completed, and the multipliers of the last solve if they apply."""
+
+    z: Array
+    given: bool  # whether every variable had a value
+    y: Array | None = None
+    elsewhere: Memory | None = None  # the last solve, if it ended here but in another model
+
+
+def read_start(session: Session, warm: bool) -> Start:
+    model, memory = session.model, session.workspace.memory
+    z = model.coordinates(session.source.current_values())
+    own = z[: model.variables]
+    if not (warm and memory and (own == memory.z[: len(own)]).all()):
+        memory = None
+    if memory and memory.model is model:
+        session.program.sizes = memory.sizes
+        return Start(memory.z, True, memory.y)
+    missing = ~np.isfinite(z)
+    given = not missing[: model.variables].any()
+    if missing.any():
+        z = np.where(missing, generic_point(model), z)
+        z[model.slacks] = 0.0
+    return Start(z, given, elsewhere=memory)
+
+
+def generic_point(model: Model) -> Array:
+    """A repeatable point of modest size inside the box, with no symmetry and, if it may, positive.
+
+    Zero is a saddle or a kink of most nonconvex models, and a symmetric start stays symmetric.
+    """
+    spread = 0.5 + (np.arange(1, model.n + 1) * _GOLDEN % 1 - 0.5) / 8
+    room = np.minimum(model.box.upper - model.box.lower, 2.0)
+    from_below, from_above = model.box.lower + spread * room, model.box.upper - (1 - spread) * room
+    return np.where(model.box.lower > -1, from_below, np.minimum(2 * spread, from_above))
+
+
+def scattered(model: Model, z: Array, random: np.random.Generator) -> Array:
+    """A random point in the region of z, inside the box."""
+    reach = np.maximum(1.0, 2 * abs(z))
+    centre = model.box.clip(z)
+    low = np.maximum(model.box.lower, centre - reach)
+    high = np.minimum(model.box.upper, centre + reach)
+    return low + (high - low) * random.random(len(z))
+
+
+def admissible(session: Session, program: Program, z: Array) -> Point:
+    """A point near z that is in the box, and at which every function is differentiable."""
+    model = program.model
+    point = program.at(model.box.clip(z))
+    if _is_inside(point):
+        return point
+    first, random = point, np.random.default_rng(0)
+    for attempt in range(_ATTEMPTS):
+        for margin in _MARGINS:
+            repaired = _repaired(session, point, margin)
+            if repaired is not None:
+                return repaired
+        if model.rows.cones and (central := _central(session, point)):
+            return central
+        if point.is_regular:  # on the edge of a domain that has no inside
+            return point
+        near = first.z + 1e-2 * (generic_point(model) - first.z)
+        point = program.at(model.box.clip(scattered(model, first.z, random) if attempt else near))
+    check_feasible(session, first)
+    outside = np.zeros(model.m)
+    outside[model.domains] = ~(first.h[model.domains] < 0)
+    culprits = blame.rows(model, outside) or "a divisor is zero or a value overflows"
+    raise ModelError(
+        f"No start was found at which the model is defined ({culprits}). "
+        "Set each variable's `value` to a point at which every expression is finite."
+    )
+
+
+def _is_inside(point: Point) -> bool:
+    model = point.model
+    return point.is_regular and not (
+        len(model.open_domains) and point.h[model.open_domains].max() >= 0
+    )
+
+
+def _repaired(session: Session, point: Point, margin: float) -> Point | None:
+    """Gauss-Newton steps into the domains, which keep to the linear constraints."""
+    model = point.model
+    for _ in range(_REPAIRS):
+        if _is_inside(point):
+            return point
+        outside = model.domains[~(point.h[model.domains] < 0)]
+        if not len(outside):
+            return None
+        used, h = model.linear.copy(), point.h.copy()
+        used[model.domains] = True
+        inside = np.maximum(h[model.domains], -2 * margin) / -2
+        h[model.domains] += np.where(inside > 0, inside, margin)
+        d = nearest(session, point, h, used)
+        if d is None:
+            return None
+        point = point.program.at(model.box.clip(point.z + d))
+    return None
+
+
+def _central(session: Session, point: Point) -> Point | None:
+    """A point well inside the cones, where a function such as log_det is defined.
+
+    An interior-point method that is given no objective ends near the centre of the feasible set.
+    """
+    qp = feasibility_problem(point)
+    outcome, step = session.conic.solve(qp, 1e-9)
+    central = point.program.at(step.d) if outcome is Outcome.SOLVED else point
+    return central if _is_inside(central) else None
+
+
+def nearest(session: Session, point: Point, h: Array, used: Array) -> Array | None:
+    """The shortest step that satisfies the `used` rows of h + J d, of those that are defined."""
+    model = point.model
+    pattern, values = point.jacobian
+    used = used & (model.rows.uniform(~np.isfinite(h + point.jacobian.row_norms()) + 0.0) == 0)
+    coordinates = np.arange(model.n)
+    qp = Quadratic(
+        Sparse(
+            Pattern(coordinates, coordinates, (model.n,) * 2),
+            np.where(model.multiplicity, 1.0, 1e-6),
+        ),
+        np.zeros(model.n),
+        Sparse(pattern, np.where(used[pattern.row], values, 0.0)),
+        np.where(used, h, -1.0 * model.rows.inequality),
+        model.rows,
+        np.zeros(model.m),
+        np.zeros(model.m),
+    )
+    scaling = Scaling.of(qp, np.ones(model.n), 1.0)
+    reach = max(1.0, largest(abs(model.rows.project(qp.h * scaling.row))))
+    scaling = Scaling(scaling.col * reach, scaling.row / reach, reach * reach)
+    outcome, step = session.conic.solve(scaling.apply(qp), 1e-10)
+    return scaling.undo(step).d if outcome is Outcome.SOLVED else None

@@ -1,0 +1,1 @@
+"""Stabilised SQP: active-set steps of the proximal method of multipliers."""

@@ -1,0 +1,78 @@
+"""What to make of a point from which descent goes no further."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._conic.quadratic import Step
+from ..._errors import Halt
+from ..._linalg.sparse import largest
+from ..._model.program import Point
+from ..._reading.survey import MISSIGNED
+from ..._verdict.endings import stalled, unbounded
+from ..._verdict.residuals import INACCURATE, Iterate, worth_of
+from ..shared.local_model import lengths_at, local_model
+from ..shared.session import Session
+from .progress import OVERWHELMED
+
+_FAR_GONE = 1e6  # growth of the point, or its square for the gradient, that explains a stall
+_POLE = 1e-3  # what closing a gap of next to nothing would still gain, at a logarithm's edge
+_STILL = 1e-9  # a Newton step, or what it gains, relative to the point or its value
+
+
+def extent(start: Point) -> float:
+    """The size against which a run has gone far. One that stays in reach of a bound has not."""
+    box = start.model.box
+    bounds = np.concatenate([box.lower, box.upper])
+    return max(1.0, largest(abs(start.z)), largest(abs(bounds[np.isfinite(bounds)])) / _FAR_GONE)
+
+
+def diagnosis(first: Point, last: Iterate) -> Halt:
+    """Why a run can go no further: it has run away downhill, or else it has stalled."""
+    point, model = last.point, last.point.model
+    fell = last.residuals.primal <= INACCURATE and not last.is_near and point.value < first.value
+    if fell and not _is_bounded(point):
+        if largest(abs(point.z)) > _FAR_GONE * extent(first):
+            return unbounded(model, point.z**2, proved=False)
+        gaps = abs(point.h[model.open_domains])
+        if (abs(last.y[model.open_domains]) * gaps * (gaps < _FAR_GONE**-2) > _POLE).any():
+            return unbounded(model, point.jacobian.transposed_times(last.y), proved=False)
+        steep = largest(abs(point.gradient)) > _FAR_GONE**2 * largest(abs(first.gradient))
+        if steep and first.value - point.value > 10 * max(1.0, abs(first.value)):
+            return unbounded(model, point.gradient, proved=False)
+    return stalled(last.error)
+
+
+def _is_bounded(point: Point) -> bool:
+    """Whether the objective's sign shows that, as for a sum of squares."""
+    source = point.model.source
+    objective = source.objective.expr
+    if point.program.term or point.value < 0 or source.survey.traits(objective) & MISSIGNED:
+        return False
+    with source.survey.headroom():
+        return bool(objective.is_nonneg() if source.sign > 0 else objective.is_nonpos())
+
+
+def salvaged(session: Session, iterate: Iterate) -> Iterate | None:
+    """The same point, if it is a solution that its multipliers or its rounding errors hide."""
+    point = iterate.point
+    if iterate.residuals.primal > INACCURATE or point.program.term:
+        return None
+    afresh = Iterate(point, 0 * iterate.y, iterate.step_size)
+    if iterate.y.any() and (step := _newton_step(session, afresh, 1.0)):
+        refitted = Iterate(point, step.y, iterate.step_size)
+        if refitted.within(session.tol):
+            return refitted
+    noisy = Iterate(point, iterate.y, iterate.step_size, noisy=True)
+    if iterate.is_near or not noisy.is_near or not (step := _newton_step(session, iterate, 0.0)):
+        return None
+    gain = float(abs(iterate.stationarity) @ abs(step.d)) / worth_of(point)
+    return noisy if max(largest(abs(step.d) / lengths_at(point)), gain) <= _STILL else None
+
+
+def _newton_step(session: Session, iterate: Iterate, weight: float) -> Step | None:
+    qp, scaling, dominance, _ = local_model(iterate, weight, 0.0, session.tol)
+    if dominance > OVERWHELMED:
+        return None
+    step = session.newton.refine(qp, Step(0 * iterate.z, qp.anchor), rounds=4)
+    return scaling.undo(step) if step and step.exact else None

@@ -1,0 +1,182 @@
+"""What an engine solves: a model, perhaps with a proximal term, and its points."""
+
+from __future__ import annotations
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from .._linalg.sparse import Adder, Array, Sparse, largest
+from .._tape.tape import Trace
+from .model import Model
+
+
+class Term:
+    """A convex function that is added to the objective."""
+
+    interior = np.zeros(0, dtype=np.intp)  # rows that steps should approach but not reach
+
+    def value(self, z: Array) -> float:
+        raise NotImplementedError
+
+    def gradient(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def hessian(self, z: Array) -> Array | Sparse:
+        """A matrix, or its diagonal."""
+        raise NotImplementedError
+
+    def expression(self, u: cp.Expression) -> cp.Expression | None:
+        """The term in CVXPY, for the user's coordinates u, if it involves no others."""
+        return None
+
+
+class QuadraticTerm(Term):
+    """(z - centre)' weights (z - centre) / 2 + linear'(z - centre), for a matrix or a diagonal."""
+
+    def __init__(self, weights: Array | Sparse, centre: Array, linear: Array | None = None) -> None:
+        self.weights, self.centre, self.linear = weights, centre, linear
+
+    def _pull(self, d: Array) -> Array:
+        return self.weights.times(d) if isinstance(self.weights, Sparse) else self.weights * d
+
+    def value(self, z: Array) -> float:
+        d = z - self.centre
+        value = float(self._pull(d) @ d) / 2
+        return value if self.linear is None else value + float(self.linear @ d)
+
+    def gradient(self, z: Array) -> Array:
+        pull = self._pull(z - self.centre)
+        return pull if self.linear is None else pull + self.linear
+
+    def hessian(self, z: Array) -> Array | Sparse:
+        return self.weights
+
+    def expression(self, u: cp.Expression) -> cp.Expression | None:
+        if self.linear is not None:
+            return None
+        own, weights = slice(u.size), self.weights
+        if isinstance(weights, Sparse):
+            return cp.quad_form(u - self.centre[own], weights.to_scipy()[own, own], True) / 2
+        return cp.sum_squares(cp.multiply(np.sqrt(weights[own] / 2), u - self.centre[own]))
+
+
+class Sizes:
+    """The largest derivatives seen in a run, which say what "small" means for this model."""
+
+    def __init__(self, m: int) -> None:
+        self.objective = 0.0
+        self.first_slope = 0.0
+        self.rows = np.zeros(m)
+
+    def observe(self, slope: float, curvatures: Array) -> None:
+        self.first_slope = self.first_slope or slope
+        if self.objective < 1:  # beyond that it makes no difference
+            self.objective = max(self.objective, slope, largest(curvatures))
+
+
+class Program:
+    """Minimise the tape's output `objective`, plus `term`, subject to the model's rows."""
+
+    def __init__(
+        self, model: Model, sizes: Sizes, term: Term | None = None, objective: int = 0
+    ) -> None:
+        self.model, self.sizes, self.term, self.objective = model, sizes, term, objective
+        self.interior = model.open_domains
+        if term and len(term.interior):
+            self.interior = np.concatenate([self.interior, term.interior])
+        self.adders = (Adder(), Adder())
+        self.has_constant_hessian = (
+            model.quadratic
+            and (term is None or isinstance(term, QuadraticTerm))
+            and (model.operator is None or model.operator.affine)
+        )
+
+    def with_term(self, term: Term | None, objective: int = 0) -> Program:
+        program = Program(self.model, self.sizes, term, objective)
+        program.adders = self.adders
+        return program
+
+    def at(self, z: Array) -> Point:
+        return Point(self, self.model.trace(z))
+
+    def on(self, trace: Trace) -> Point:
+        return Point(self, trace)
+
+
+class Point:
+    """A program's functions at one z. Derivatives are computed when they are first asked for."""
+
+    def __init__(self, program: Program, trace: Trace) -> None:
+        self.program, self.model, self.trace = program, program.model, trace
+        self.z = trace.z
+        self.h = trace.outputs[1 : 1 + self.model.m]
+        self.value: float = trace.outputs.item(program.objective)
+        if program.term:
+            self.value += program.term.value(self.z)
+        self._gradient: Array | None = None
+        self._hessian: tuple[Array, Sparse] | None = None
+        self._violation: Array | None = None
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether this point lies in the domain of every function."""
+        return math.isfinite(self.value + self.h.sum())
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the first derivatives exist here too."""
+        return self.is_finite and math.isfinite(self.gradient.sum() + self.jacobian.values.sum())
+
+    @property
+    def violation(self) -> Array:
+        if self._violation is None:
+            self._violation = self.model.rows.project(self.h)
+        return self._violation
+
+    @property
+    def gradient(self) -> Array:
+        """Of the objective. For a variational inequality it includes F."""
+        if self._gradient is None:
+            model, term = self.model, self.program.term
+            gradient = model.output_gradient(self.trace, self.program.objective)
+            if model.operator:
+                gradient += model.operator.value(self.trace)
+            if term:
+                gradient += term.gradient(self.z)
+            self._gradient = gradient
+        return self._gradient
+
+    @property
+    def jacobian(self) -> Sparse:
+        return Sparse(self.model.jacobian, self.trace.jacobian[self.model.jacobian_entries])
+
+    def stationarity(self, y: Array) -> Array:
+        """The gradient of the Lagrangian."""
+        return self.gradient + self.jacobian.transposed_times(y)
+
+    def weights(self, y: Array) -> Array:
+        """The weight of each of the tape's outputs in the Lagrangian."""
+        weights = np.zeros(len(self.trace.outputs))
+        weights[self.program.objective], weights[1 : 1 + len(y)] = 1.0, y
+        return weights
+
+    def hessian(self, y: Array) -> Sparse:
+        """Of the Lagrangian. For a variational inequality it includes the Jacobian of F."""
+        if self._hessian is None or self._hessian[0] is not y:
+            model, program = self.model, self.program
+            hessian = self.trace.hessian(self.weights(y))
+            if model.operator:
+                own = model.operator.jacobian(self.trace, (model.box.lower, model.box.upper))
+                hessian = program.adders[0](hessian, own)
+            if not math.isfinite(largest(abs(hessian.values))):
+                hessian = Sparse(hessian.pattern, np.nan_to_num(hessian.values, posinf=0, neginf=0))
+            if program.term:
+                added = program.term.hessian(self.z)
+                if isinstance(added, Sparse):
+                    hessian = program.adders[1](hessian, added)
+                else:
+                    hessian = hessian.shifted(added)
+            self._hessian = (y, hessian)
+        return self._hessian[1]

@@ -1,0 +1,1 @@
+"""Problems that are no `cp.Problem`: variational inequalities, games and resolvents."""

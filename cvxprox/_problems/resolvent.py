@@ -1,0 +1,92 @@
+"""The resolvent and the Yosida regularisation, as functions of an array."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _checks
+from .._conic.solver import ConicSolver
+from .._engines.shared.session import Session
+from .._engines.shared.start import Start, generic_point
+from .._errors import Halt, ModelError
+from .._linalg.sparse import Array
+from .._methods.subproblem_solver import ExactSolver
+from .._model.model import Recipe
+from .._model.program import QuadraticTerm
+from .._run.cache import workspace_of
+from .._run.one_run import numerics
+from .._tape.forms import flat
+from .._verdict.residuals import Iterate
+
+_TOL = 1e-10
+
+
+def resolvent(problem: Any, step: float) -> Callable[[Any], Array]:
+    """J = (I + step T)^-1: the prox of a DCP problem, or the resolvent of a variational inequality.
+
+    J takes and returns an array of the variable's shape. For several variables it is one vector of
+    all their entries, in column order and in the order of `problem.variables()`. It reads the
+    Parameters at each call, and leaves the problem's variables alone.
+    """
+    return _Resolvent(problem, _checks.positive("step", step))
+
+
+def yosida(problem: Any, step: float) -> Callable[[Any], Array]:
+    """z -> (z - J(z)) / step, for the `resolvent` J: the gradient of the Moreau envelope."""
+    resolve = resolvent(problem, step)
+    return lambda z: -(resolve(z) - z) / step
+
+
+class _Resolvent:
+    def __init__(self, problem: Any, step: float) -> None:
+        self._step = step
+        self._last: Iterate | None = None
+        with numerics():
+            self._workspace = workspace_of(problem)
+            source = self._workspace.source
+            if not source.is_dcp or source.real_form:
+                raise ModelError(
+                    "A resolvent needs a real DCP problem or a variational inequality. For any "
+                    "other problem, take a step of ProximalPoint(step=...) with max_iter=1."
+                )
+            self._session()
+        sizes = [variable.size for variable in source.variables]
+        self._shape = source.variables[0].shape if len(sizes) == 1 else (sum(sizes),)
+
+    def _session(self) -> Session:
+        source = self._workspace.source
+        source.check_parameters()
+        conic = ConicSolver(None, {}, math.inf)
+        return Session(self._workspace, Recipe(conic=source.field is not None), conic, _TOL)
+
+    def __call__(self, z: Any) -> Array:
+        try:
+            entries = flat(z)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"z must be an array of the shape {self._shape}: {error}") from error
+        fits = np.shape(z) == self._shape or len(entries) == math.prod(self._shape) == 1
+        if not (fits and np.isfinite(entries).all()):
+            raise ModelError(
+                f"z must be a finite array of the shape {self._shape}, not {np.shape(z)}."
+            )
+        with numerics():
+            session = self._session()
+            model = session.model
+            weights = model.multiplicity
+            centre = model.selection.transposed_times(entries) / np.maximum(weights, 1)
+            centre = np.where(weights, centre, generic_point(model))
+            solver = ExactSolver(session, Start(centre, given=False))
+            if self._last and self._last.point.model is model:
+                point = session.program.at(self._last.z)
+                solver.last = Iterate(point, self._last.y) if point.is_regular else None
+            try:
+                self._last = solver.solve(QuadraticTerm(weights / self._step, centre))
+            except Halt as halt:
+                kind = ModelError if halt.status == cp.INFEASIBLE else cp.SolverError
+                raise kind(halt.message) from None
+        return model.selection.times(self._last.z).reshape(np.shape(z), order="F")

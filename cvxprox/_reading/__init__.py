@@ -1,0 +1,1 @@
+"""Reads CVXPY expressions and constraints into forms on a tape."""

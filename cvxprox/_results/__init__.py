@@ -1,0 +1,1 @@
+"""The record of a solve: writing it back, logs, summaries and plots."""

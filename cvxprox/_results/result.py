@@ -1,0 +1,116 @@
+"""The record of a solve."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import Equality, Inequality
+
+from .._errors import ModelError, quote
+from .._linalg.sparse import Array
+from .plots import convergence
+from .record import Record
+from .summary import as_html, as_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(Record):
+    """What a solve found. Later solves do not change it.
+
+    Attributes:
+        status: one of CVXPY's strings, or "user_limit" for a run that stopped early.
+        guarantee: "global", "local", "stationary", "critical" or None.
+        message: why the run stopped, and what to try if that was not success.
+        value: the objective, in the problem's own sense.
+        algorithm: the settings that were used.
+        iterations, subproblems, seconds: the work done.
+        residuals: of the user's problem at the last iterate.
+        history: one `Iteration` for each outer iteration.
+        runs: after a multistart, the result of each start.
+        optima: the best of those runs for each distinct optimum, best first.
+    """
+
+    _subproblem: Callable[[], cp.Problem] | None = None
+    runs: tuple[Result, ...] = field(default=(), kw_only=True)
+    optima: tuple[Result, ...] = field(default=(), kw_only=True)
+
+    def primal(self, variable: cp.Variable) -> Any:
+        """The value of a variable in this solve."""
+        return _look_up(self._solution.values, variable, "variable")
+
+    def dual(self, constraint: cp.Constraint) -> Any:
+        """The dual value of a constraint in this solve, in CVXPY's shape and sign."""
+        return _look_up(self._solution.duals, constraint, "constraint")
+
+    def bound_duals(self, variable: cp.Variable) -> tuple[Array, Array] | None:
+        """The multipliers (lower, upper), both >= 0, of `nonneg=`, `nonpos=` and `bounds=`."""
+        if self.primal(variable) is None or self.status in cp.settings.INF_OR_UNB:
+            return None
+        found = copy.deepcopy(self._solution.bound_duals.get(variable.id))
+        return found or (np.zeros(variable.shape), np.zeros(variable.shape))
+
+    def shadow_price(self, constraint: cp.Constraint) -> Any:
+        """The change in the optimal value per unit added to the constraint's constant side.
+
+        If neither side is constant, that is the right side of `==` and the larger side of an
+        inequality. For `cp.SOC(t, x)` it is t.
+        """
+        dual = self.dual(constraint)
+        if dual is None:
+            return None
+        if isinstance(constraint, cp.SOC):
+            return -self._solution.sign * dual[0]
+        return self._solution.sign * _tightening(constraint) * dual + 0.0
+
+    def subproblem(self) -> cp.Problem:
+        """The last proximal subproblem, in the user's variables, to be printed or solved."""
+        if self._subproblem is None:
+            raise ModelError(
+                "This result has no subproblem: the run ended before its first iterate, or the "
+                "result was unpickled. Solve the problem again."
+            )
+        return self._subproblem()
+
+    def plot(self) -> Figure:
+        """A Matplotlib figure of the convergence. It needs the extra `plot`."""
+        return convergence(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_subproblem": None}
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.status}, value {self.value:.9g}, {self.iterations} iterations>"
+
+    def __str__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
+
+
+def _look_up(table: Mapping[int, Any], key: Any, kind: str) -> Any:
+    if getattr(key, "id", None) not in table:
+        raise ModelError(f"{quote(key)} is not a {kind} of the problem that was solved.")
+    return copy.deepcopy(table[key.id])
+
+
+def _tightening(constraint: cp.Constraint) -> int:
+    """+1 if raising the constant side raises h in h <= 0 or h == 0, and -1 if it lowers it."""
+    if isinstance(constraint, (Equality, Inequality)):
+        left, right = constraint.args
+        return 1 if left.is_constant() and not right.is_constant() else -1
+    if isinstance(constraint, cp.PSD):
+        # A >> B is stored as A - B. Unless B is constant, the unit goes to the larger side.
+        terms = constraint.expr.args
+        return -1 if len(terms) > 1 and not terms[-1].is_constant() else 1
+    if isinstance(constraint, (cp.NonNeg, cp.NonPos, cp.Zero)):
+        return 1 if isinstance(constraint, cp.NonNeg) else -1
+    raise ModelError(f"{quote(constraint)} has no constant side. Use `result.dual` for it.")

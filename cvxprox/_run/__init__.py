@@ -1,0 +1,1 @@
+"""Runs a solve: options, caches, the driver, multistart and sweeps."""

@@ -1,0 +1,115 @@
+"""Runs a method: limits, history, the callback and interruptions."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterator
+
+import cvxpy as cp
+import numpy as np
+
+from .._engines.default import guarantee
+from .._engines.shared.session import Session
+from .._errors import Halt, Interrupted
+from .._linalg.sparse import Array
+from .._model.model import Model
+from .._results.log import Log
+from .._results.record import Iteration
+from .._verdict.residuals import Iterate
+from .options import Options
+
+
+class Run:
+    """After `follow`, or an exception in it, this holds the last iterate and why it is the last."""
+
+    def __init__(self, session: Session, options: Options, start: Array, began: float) -> None:
+        self.session, self.options, self.began = session, options, began
+        self.history: list[Iteration] = []
+        self.last: Iterate | None = None
+        self.previous = self._z = start
+        self.status, self.message = cp.USER_LIMIT, "The run was interrupted."
+        self.guarantee: str | None = None
+        self.certificate: tuple[Model, Array] | None = None  # of infeasibility
+
+    def follow(
+        self, iterates: Iterator[Iterate], limit: int, show: Callable[[Iterate], None], log: Log
+    ) -> None:
+        """`show` puts an iterate in the user's variables, for the callback."""
+        session, callback = self.session, self.options.callback
+        try:
+            while True:
+                try:
+                    iterate = next(iterates)
+                except cp.SolverError as error:
+                    if self.last is None:
+                        raise
+                    raise Halt(cp.USER_LIMIT, f"{error} Try another `solver`.") from error
+                if iterate is not self.last:
+                    log.iteration(self._record(iterate))
+                    if callback:
+                        show(iterate)
+                        if _is_true(callback(self.history[-1])):
+                            raise Interrupted(cp.USER_LIMIT, "The callback asked to stop.")
+                if iterate.within(session.tol) and not iterate.provisional:
+                    return self._succeed(iterate)
+                if len(self.history) >= limit:
+                    raise Interrupted(
+                        cp.USER_LIMIT,
+                        f"The limit of {limit} iterations was reached. Raise `max_iter`.",
+                    )
+                session.conic.check_time()
+        except Halt as halt:
+            self.status, self.message = halt.status, halt.message
+            self.certificate = halt.certificate
+            stalled = halt.status == cp.USER_LIMIT and not isinstance(halt, Interrupted)
+            if stalled and self.last and self.last.is_near:
+                self.status, self.message = cp.OPTIMAL_INACCURATE, _nearly(self.last, session.tol)
+
+    def _record(self, iterate: Iterate) -> Iteration:
+        model = iterate.point.model
+        own = slice(model.variables)
+        step = iterate.z[own] - self._z[own]
+        record = Iteration(
+            len(self.history) + 1,
+            self.session.source.sign * float(iterate.point.value) + 0.0,
+            float(iterate.step_size),
+            math.sqrt((step * model.multiplicity[own]) @ step),
+            iterate.residuals,
+            time.perf_counter() - self.began,
+            iterate.step_error,
+        )
+        self.history.append(record)
+        self.last, self.previous, self._z = iterate, self._z, iterate.z
+        return record
+
+    def _succeed(self, iterate: Iterate) -> None:
+        self.status = cp.OPTIMAL
+        self.message = f"The KKT residuals are within {self.session.tol:g}."
+        try:
+            self.guarantee = guarantee(self.session, iterate)
+        except Interrupted:
+            self.guarantee = None
+
+
+def _nearly(last: Iterate, tol: float) -> str:
+    if last.noisy:
+        return (
+            "Newton steps no longer move the point, but its gradient has too much rounding error "
+            f"to show a residual of {tol:g}. Rescale the model if that matters."
+        )
+    if last.borrowed > max(tol, last.residuals.largest):
+        return (
+            f"The KKT residuals are within {last.residuals.largest:.1e}, but the multipliers are "
+            f"so large that the value may be off by a share of {last.borrowed:.0e}. The active "
+            "constraints are probably degenerate here; restate them if that matters."
+        )
+    return (
+        f"Progress stopped at KKT residuals of {last.residuals.largest:.1e}, short of {tol:g}. "
+        "Rescale the model, or loosen `tol`."
+    )
+
+
+def _is_true(answer: object) -> bool:
+    """Only True stops a run, so that a callback may end in any expression."""
+    return isinstance(answer, (bool, np.bool_)) and bool(answer)

@@ -1,0 +1,93 @@
+"""One run of one problem, from the values that its variables hold."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .._conic.solver import ConicSolver
+from .._engines.shared.session import Memory, Session
+from .._engines.shared.start import read_start
+from .._errors import ModelError
+from .._methods import Algorithm, InertialDC, ProximalMultipliers, ProximalPoint
+from .._reading.source import Source
+from .._reading.survey import KINK, TOO_DEEP
+from .._results.log import Log
+from .._results.result import Result
+from .._results.write_back import write_back, write_duals, write_values
+from .cache import workspace_of
+from .driver import Run
+from .options import Options
+from .report import report
+
+_ITERATIONS = {True: 3000, False: 10_000}  # by whether the method is adaptive
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Trial points overflow and leave domains as a matter of course; the code checks for it."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except RecursionError:
+        raise ModelError(TOO_DEEP) from None
+
+
+def default_algorithm(source: Source) -> Algorithm:
+    if source.is_dcp:
+        return ProximalPoint()
+    if source.constraints:
+        return ProximalMultipliers()
+    return InertialDC() if source.survey.found & KINK else ProximalPoint()
+
+
+def open_session(problem: Any, options: Options, began: float) -> tuple[Session, Algorithm]:
+    """Compiles the model if it has to, and raises whatever is wrong with it or the options."""
+    workspace = workspace_of(problem)
+    algorithm = options.algorithm or default_algorithm(workspace.source)
+    conic = ConicSolver(options.solver, options.solver_options or {}, began + options.seconds)
+    session = Session(workspace, algorithm._recipe(workspace.source), conic, options.tol)
+    conic.check_suitable(session.model.rows)
+    return session, algorithm
+
+
+def solve_once(problem: Any, options: Options) -> Result:
+    began = time.perf_counter()
+    with numerics():
+        session, algorithm = open_session(problem, options, began)
+        source, workspace = session.source, session.workspace
+        start = read_start(session, options.warm_start and algorithm._is_automatic)
+        before = source.current_values()
+        log = Log(options.verbose)
+        log.header(session, algorithm)
+        run = Run(session, options, start.z, began)
+        try:
+            run.follow(
+                algorithm._iterates(session, start),
+                options.max_iter or _ITERATIONS[algorithm._is_automatic],
+                lambda iterate: write_values(source, iterate.point.model.values(iterate.z)),
+                log,
+            )
+        except BaseException as error:
+            workspace.memory = None
+            if isinstance(error, (ModelError, RecursionError)):
+                write_values(source, before)
+            elif run.last is not None:
+                write_back(problem, source, report(run, algorithm))
+            else:
+                write_duals(source, {})
+            raise
+        last = run.last
+        if last and run.status == cp.OPTIMAL:
+            workspace.memory = Memory(last.point.model, last.z, last.y, last.point.program.sizes)
+        else:
+            workspace.memory = None
+        result = report(run, algorithm)
+    write_back(problem, source, result)
+    log.summary(result)
+    return result

@@ -1,0 +1,89 @@
+"""The options of a solve, checked."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .. import _checks
+from .._errors import ModelError
+from .._methods import Algorithm
+from .._results.record import Iteration
+
+_FOR_THE_SOLVER = "Options for the conic solver go in the dict `solver_options`."
+_CVXPY_OPTIONS = {
+    **dict.fromkeys(["nlp", "qcp", "gp"], "Leave it out: cvxprox finds the kind of model itself."),
+    "best_of": "Use `starts` for a multistart.",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    algorithm: Algorithm | None = None
+    tol: float = 1e-8
+    max_iter: int | None = None
+    time_limit: float | None = None
+    solver: str | None = None
+    solver_options: Mapping[str, Any] | None = None
+    warm_start: bool = True
+    starts: int = 1
+    seed: int = 0
+    callback: Callable[[Iteration], Any] | None = None
+    verbose: bool = False
+
+    @classmethod
+    def of(cls, **options: Any) -> Options:
+        known = [field.name for field in fields(cls)]
+        for name in options.keys() - known:
+            close = difflib.get_close_matches(name, [*known, "executor"], 1)
+            hint = f"Did you mean `{close[0]}`?" if close else _FOR_THE_SOLVER
+            hint = _CVXPY_OPTIONS.get(name, hint)
+            raise ModelError(f"There is no option `{name}`. {hint}")
+        return cls(**options)
+
+    def __post_init__(self) -> None:
+        if self.algorithm is not None and not isinstance(self.algorithm, Algorithm):
+            raise ModelError(
+                f"`algorithm` must be an object such as cvxprox.ProximalPoint(), or None, not "
+                f"{self.algorithm!r}."
+            )
+        _checks.positive("tol", self.tol)
+        _checks.whole("starts", self.starts, 1)
+        _checks.whole("seed", self.seed, 0)
+        for name in ("warm_start", "verbose"):
+            if not isinstance(value := getattr(self, name), (int, np.bool_, type(None))):
+                raise ModelError(f"`{name}` must be True or False, not {value!r}.")
+        if self.max_iter is not None:
+            _checks.whole("max_iter", self.max_iter, 1)
+        if self.time_limit is not None:
+            _checks.number("time_limit", self.time_limit, "a positive number", lambda v: v > 0)
+        if self.callback is not None and not callable(self.callback):
+            raise ModelError(f"`callback` must be a function or None, not {self.callback!r}.")
+        if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
+            raise ModelError(
+                f"`solver_options` must be a dict or None, not {self.solver_options!r}."
+            )
+        if self.solver is not None:
+            object.__setattr__(self, "solver", _solver_name(self.solver))
+
+    @property
+    def seconds(self) -> float:
+        return math.inf if self.time_limit is None else self.time_limit
+
+
+def _solver_name(solver: Any) -> str:
+    name = solver.upper() if isinstance(solver, str) else ""
+    if name in (cp.CLARABEL, cp.SCS):
+        return name
+    usable = [s for s in cp.installed_solvers() if s not in (cp.IPOPT, cp.UNO)]
+    if name not in usable:
+        raise ModelError(
+            f"`solver` must name an installed conic solver ({', '.join(usable)}), not {solver!r}."
+        )
+    return name

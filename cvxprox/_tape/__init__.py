@@ -1,0 +1,1 @@
+"""Linear forms and nonlinear operations, with their values and sparse derivatives."""

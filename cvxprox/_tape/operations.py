@@ -1,0 +1,362 @@
+"""The nonlinear operations of the tape, with their first and second derivatives.
+
+One object does all the operations of its kind on one level of the tape. Each input belongs to one
+output, its `owner`. A value is NaN outside the operation's domain.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.special import expit, ndtr, xlogy
+
+from .._linalg.sparse import Array
+
+TIE = 1e-7  # pieces this close, relative to their size, are both active
+TIP = 1e-4  # a norm this small counts as being at its kink
+BRINK = 1e-8  # an input this small counts as being at the edge of its domain
+
+_EDGE = 1e-30  # where a slope that is infinite at zero is taken instead
+_ROUNDING = 1e-11  # an input this far below zero is zero, for a domain that includes its edge
+
+
+class Operation:
+    """An elementwise function of one input, unless a subclass says otherwise."""
+
+    has_edge: ClassVar = False  # whether its domain is u >= 0, with a curvature that has no limit
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        """`sizes` and `data` hold the number of outputs and the settings of each use."""
+        self.size = sum(sizes)
+        self.owner = np.arange(self.size)
+
+    def pairs(self) -> tuple[Array, Array]:
+        """The pairs of inputs, each once, whose second derivative may be nonzero."""
+        return self.owner, self.owner
+
+    def value(self, u: Array) -> Array:
+        raise NotImplementedError
+
+    def first(self, u: Array, value: Array) -> Array:
+        """The derivative of each input's owner with respect to it."""
+        raise NotImplementedError
+
+    def second(self, u: Array, value: Array) -> Array:
+        """The second derivative for each of the `pairs`."""
+        raise NotImplementedError
+
+    def poles(self) -> Array:
+        """The inputs whose change of sign takes the value through infinity."""
+        return self.owner[:0]
+
+    def pieces(self, u: Array, value: Array) -> Array | None:
+        """How many smooth pieces meet at each output, or None for a smooth operation."""
+        return None
+
+
+def _elementwise(
+    value: Callable[[Array], Array],
+    first: Callable[[Array, Array], Array],
+    second: Callable[[Array, Array], Array],
+    has_edge: bool = False,
+) -> type[Operation]:
+    methods: dict[str, Any] = {"value": value, "first": first, "second": second}
+    members = {name: staticmethod(method) for name, method in methods.items()}
+    return type("Elementwise", (Operation,), {**members, "has_edge": has_edge})
+
+
+def _closed(u: Array) -> Array:
+    return np.where(u >= -_ROUNDING, np.maximum(u, 0.0), np.nan)
+
+
+def _off_edge(u: Array) -> Array:
+    return np.where(u > 0, u, _EDGE)
+
+
+def _normal_density(u: Array) -> Array:
+    return np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
+
+
+Identity = _elementwise(lambda u: u, lambda u, v: np.ones(len(u)), lambda u, v: np.zeros(len(u)))
+Square = _elementwise(np.square, lambda u, v: u + u, lambda u, v: np.full(len(u), 2.0))
+Exp = _elementwise(np.exp, lambda u, v: v, lambda u, v: v)
+Log = _elementwise(np.log, lambda u, v: 1 / u, lambda u, v: -1 / (u * u))
+Log1p = _elementwise(np.log1p, lambda u, v: 1 / (1 + u), lambda u, v: -1 / (1 + u) ** 2)
+Entropy = _elementwise(
+    lambda u: -xlogy(_closed(u), _closed(u)),
+    lambda u, v: -1 - np.log(_off_edge(u)),
+    lambda u, v: -1 / _off_edge(u),
+    has_edge=True,
+)
+Logistic = _elementwise(
+    lambda u: np.logaddexp(0, u), lambda u, v: expit(u), lambda u, v: expit(u) * expit(-u)
+)
+Sin = _elementwise(np.sin, lambda u, v: np.cos(u), lambda u, v: -v)
+Cos = _elementwise(np.cos, lambda u, v: -np.sin(u), lambda u, v: -v)
+Tan = _elementwise(
+    lambda u: np.where(abs(u) < np.pi / 2, np.tan(u), np.nan),
+    lambda u, v: 1 + v * v,
+    lambda u, v: 2 * v * (1 + v * v),
+)
+Sinh = _elementwise(np.sinh, lambda u, v: np.cosh(u), lambda u, v: v)
+Tanh = _elementwise(np.tanh, lambda u, v: 1 - v * v, lambda u, v: 2 * v * (v * v - 1))
+Asinh = _elementwise(
+    np.arcsinh, lambda u, v: 1 / np.hypot(1, u), lambda u, v: -u / np.hypot(1, u) ** 3
+)
+Atanh = _elementwise(
+    np.arctanh, lambda u, v: 1 / (1 - u * u), lambda u, v: 2 * u / (1 - u * u) ** 2
+)
+NormalCdf = _elementwise(
+    ndtr, lambda u, v: _normal_density(u), lambda u, v: -u * _normal_density(u)
+)
+
+
+class Evaluation(Operation):
+    """Any function from a vector to one of its size, which is the setting. Only ever passive."""
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
+        self._functions, self._cuts = data, np.cumsum(sizes)[:-1]
+
+    def value(self, u: Array) -> Array:
+        parts = zip(self._functions, np.split(u, self._cuts), strict=True)
+        return np.concatenate([function(part) for function, part in parts])
+
+
+class _WithNumber(Operation):
+    """An elementwise function with one number `p` as its setting."""
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
+        self.p = np.array(data, dtype=float).repeat(sizes)
+
+
+class IntegerPower(_WithNumber):
+    """u^p on the whole line."""
+
+    def value(self, u: Array) -> Array:
+        return u**self.p
+
+    def first(self, u: Array, value: Array) -> Array:
+        return self.p * u ** (self.p - 1)
+
+    def second(self, u: Array, value: Array) -> Array:
+        return self.p * (self.p - 1) * u ** (self.p - 2)
+
+    def poles(self) -> Array:
+        return (self.p < 0).nonzero()[0]
+
+
+class PositivePower(_WithNumber):
+    """u^p on u >= 0."""
+
+    has_edge = True
+
+    def value(self, u: Array) -> Array:
+        return _closed(u) ** self.p
+
+    def first(self, u: Array, value: Array) -> Array:
+        return self.p * _off_edge(u) ** (self.p - 1)
+
+    def second(self, u: Array, value: Array) -> Array:
+        return self.p * (self.p - 1) * _off_edge(u) ** (self.p - 2)
+
+
+class ConcavePower(PositivePower):
+    """u^p for 0 < p < 1, whose slope stops growing just short of zero.
+
+    A steeper one would swamp the rest of a gradient in rounding. Where a point is stationary on the
+    edge with this slope, it is with the true one too: the edge's multiplier takes up the rest.
+    """
+
+    _NEAREST: ClassVar = 1e-12
+    _STEEPEST: ClassVar = 1e6
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
+        self._floor = np.maximum((self._STEEPEST / self.p) ** (1 / (self.p - 1)), self._NEAREST)
+
+    def first(self, u: Array, value: Array) -> Array:
+        return super().first(np.maximum(u, self._floor), value)
+
+    def second(self, u: Array, value: Array) -> Array:
+        return np.where(u > self._floor, super().second(u, value), 0.0)
+
+
+class RootOfSquares(ConcavePower):
+    """The same for a u that cannot be negative, whose own slope vanishes where u does."""
+
+    _NEAREST = 1e-18
+    _STEEPEST = 1e9
+
+
+class AbsolutePower(_WithNumber):
+    """|u|^p for p > 1."""
+
+    def value(self, u: Array) -> Array:
+        return abs(u) ** self.p
+
+    def first(self, u: Array, value: Array) -> Array:
+        return self.p * np.sign(u) * abs(u) ** (self.p - 1)
+
+    def second(self, u: Array, value: Array) -> Array:
+        return self.p * (self.p - 1) * np.maximum(abs(u), _ROUNDING) ** (self.p - 2)
+
+
+class Root(_WithNumber):
+    """u^(1/p), the last step of a p-norm. Slope 0 at u = 0 gives the norm the subgradient 0."""
+
+    def value(self, u: Array) -> Array:
+        return np.maximum(u, 0) ** (1 / self.p)
+
+    def first(self, u: Array, value: Array) -> Array:
+        return np.where(u > 0, value / (self.p * u), 0.0)
+
+    def second(self, u: Array, value: Array) -> Array:
+        return np.where(u > 0, value * (1 - self.p) / (self.p * u) ** 2, 0.0)
+
+    def pieces(self, u: Array, value: Array) -> Array:
+        return np.where(value <= TIP, np.inf, 1.0)
+
+
+class Huber(_WithNumber):
+    def value(self, u: Array) -> Array:
+        return np.where(abs(u) <= self.p, u * u, self.p * (2 * abs(u) - self.p))
+
+    def first(self, u: Array, value: Array) -> Array:
+        return 2 * np.clip(u, -self.p, self.p)
+
+    def second(self, u: Array, value: Array) -> Array:
+        return 2.0 * (abs(u) <= self.p)
+
+
+class Product(Operation):
+    """The first half of the inputs times the second half."""
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
+        self._left, self._right = self.owner, self.owner + self.size
+        self._partner = np.concatenate([self._right, self._left])
+        self._ones = np.ones(self.size)
+        self.owner = np.concatenate([self._left, self._left])
+
+    def pairs(self) -> tuple[Array, Array]:
+        return self._left, self._right
+
+    def value(self, u: Array) -> Array:
+        return u[: self.size] * u[self.size :]
+
+    def first(self, u: Array, value: Array) -> Array:
+        return u[self._partner]
+
+    def second(self, u: Array, value: Array) -> Array:
+        return self._ones
+
+
+class _Runs(Operation):
+    """A function of each run of inputs. The setting is the length of a use's runs."""
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
+        lengths = np.array(data).repeat(sizes)
+        self._heads = lengths.cumsum() - lengths
+        self.owner = self.owner.repeat(lengths)
+
+
+class SumSquares(_Runs):
+    """Only ever passive, as is `Norm`."""
+
+    def value(self, u: Array) -> Array:
+        return np.add.reduceat(u * u, self._heads)
+
+
+class Norm(SumSquares):
+    def value(self, u: Array) -> Array:
+        return np.sqrt(super().value(u))
+
+
+class Maximum(_Runs):
+    def pairs(self) -> tuple[Array, Array]:
+        return self.owner[:0], self.owner[:0]
+
+    def value(self, u: Array) -> Array:
+        return np.maximum.reduceat(u, self._heads)
+
+    def chosen(self, u: Array, value: Array) -> Array:
+        """The first largest input of each run."""
+        places = np.where(u < value[self.owner], len(u), np.arange(len(u)))
+        return np.minimum.reduceat(places, self._heads)
+
+    def runners_up(self, u: Array, value: Array) -> Array:
+        """The largest input of each run after the chosen one."""
+        others = u.copy()
+        others[self.chosen(u, value)] = -np.inf
+        return self.chosen(others, self.value(others))
+
+    def first(self, u: Array, value: Array) -> Array:
+        slopes = np.zeros(len(u))
+        slopes[self.chosen(u, value)] = 1.0
+        return slopes
+
+    def second(self, u: Array, value: Array) -> Array:
+        return u[:0]
+
+    def pieces(self, u: Array, value: Array) -> Array:
+        near = u >= (value - TIE * (1 + abs(value)))[self.owner]
+        return np.add.reduceat(near.astype(float), self._heads)
+
+
+class Opaque(Operation):
+    """Scalar functions known only by their value and gradient, such as an eigenvalue.
+
+    The setting is (number of inputs, value, gradient). Second derivatives are differences of the
+    gradient where that is affordable and the function is smooth, and zero elsewhere.
+    """
+
+    MOST_INPUTS: ClassVar = 100
+    _DIFFERENCE: ClassVar = 1e-6
+    _JUMP: ClassVar = 1e-2  # a gradient that moves this much over _DIFFERENCE has met a kink
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
+        lengths = np.array([length for length, _, _ in data])
+        self.owner = self.owner.repeat(lengths)
+        self._uses = [
+            (np.arange(end - length, end), value, gradient)
+            for end, (length, value, gradient) in zip(lengths.cumsum(), data, strict=True)
+        ]
+        self._small = [use for use in self._uses if len(use[0]) <= self.MOST_INPUTS]
+
+    def pairs(self) -> tuple[Array, Array]:
+        pairs = [inputs[np.array(np.triu_indices(len(inputs)))] for inputs, _, _ in self._small]
+        left, right = np.hstack([np.zeros((2, 0), dtype=np.intp), *pairs])
+        return left, right
+
+    def value(self, u: Array) -> Array:
+        return np.array([value(u[inputs]) for inputs, value, _ in self._uses], dtype=float)
+
+    def first(self, u: Array, value: Array) -> Array:
+        return np.concatenate([gradient(u[inputs]) for inputs, _, gradient in self._uses])
+
+    def second(self, u: Array, value: Array) -> Array:
+        parts = [u[:0]]
+        for inputs, _, gradient in self._small:
+            changes = self._changes(gradient, u[inputs], np.eye(len(inputs)))
+            hessian = np.zeros((len(inputs),) * 2) if changes is None else (changes + changes.T) / 2
+            parts.append(hessian[np.triu_indices(len(inputs))])
+        return np.concatenate(parts)
+
+    def pieces(self, u: Array, value: Array) -> Array:
+        random = np.random.default_rng(0)
+        kinked = [
+            self._changes(gradient, u[inputs], random.normal(size=(2, len(inputs)))) is None
+            for inputs, _, gradient in self._uses
+        ]
+        return np.where(kinked, np.inf, 1.0)
+
+    def _changes(self, gradient: Callable[[Array], Array], u: Array, moves: Array) -> Array | None:
+        """The derivative of the gradient along each of `moves`, or None at a kink."""
+        step = self._DIFFERENCE * max(1.0, float(abs(u).max()))
+        changes = np.array([gradient(u + step * m) - gradient(u - step * m) for m in moves])
+        smooth = abs(changes).max() <= self._JUMP * abs(gradient(u)).max()
+        return changes / (2 * step) if smooth else None

@@ -1,0 +1,308 @@
+"""Evaluates a model, its sparse Jacobian and its sparse Hessian.
+
+Operations are sorted into levels, so that the inputs of one level are linear in the slots of the
+levels before it, and all operations of a kind on a level run as one NumPy call. The patterns of
+all derivatives are found once; a derivative is then a few gathers and weighted counts a level.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linalg.sparse import Array, Pattern, Sparse, accumulate, ragged
+from .forms import Form, stack
+from .operations import BRINK, TIE, TIP, Maximum, Operation, Root
+
+
+class Node(NamedTuple):
+    """One use of an operation. A `passive` one has a value but passes on no derivative."""
+
+    operation: type[Operation]
+    passive: bool
+    inputs: tuple[Form, ...]
+    outputs: Form
+    data: Any
+
+
+class _Batch(NamedTuple):
+    operation: Operation
+    inputs: slice  # of the inputs of its level
+    slots: Array
+    passive: bool
+
+
+class _Gradients:
+    """Where the gradient of each slot stands in one flat array, while the tape is laid out."""
+
+    def __init__(self, slots: int, coordinates: Array) -> None:
+        self.n = len(coordinates)
+        self.starts, self.counts = np.zeros((2, slots), dtype=np.intp)
+        self.col = np.arange(self.n)
+        self.starts[coordinates], self.counts[coordinates] = self.col, 1
+
+    def extend(self, slots: Array, pattern: Pattern) -> slice:
+        first = len(self.col)
+        self.starts[slots], self.counts[slots] = first + pattern.pointers[:-1], pattern.counts
+        self.col = np.concatenate([self.col, pattern.col])
+        return slice(first, len(self.col))
+
+
+class _Linear:
+    """A form, ready to be evaluated. Its first `active` entries can be differentiated."""
+
+    def __init__(self, form: Form, active: int, gradients: _Gradients) -> None:
+        used = form.val != 0
+        row, col, val = form.row[used], form.col[used], form.val[used]
+        self.size, self.terms = form.size, (row, col, val)
+        term, self._source = ragged(gradients.starts[col], gradients.counts[col] * (row < active))
+        self._factor = val[term]
+        self.pattern, self._landing = Pattern.of(
+            row[term], gradients.col[self._source], (form.size, gradients.n)
+        )
+
+    def value(self, slots: Array) -> Array:
+        row, col, val = self.terms
+        return accumulate(row, val * slots[col], self.size)
+
+    def jacobian(self, gradients: Array) -> Array:
+        return accumulate(self._landing, self._factor * gradients[self._source], len(self.pattern))
+
+    def pull_back(self, weights: Array, slots: int) -> Array:
+        row, col, val = self.terms
+        return accumulate(col, val * weights[row], slots)
+
+
+class _Level:
+    """The operations whose inputs are known at the same time."""
+
+    def __init__(self, nodes: Sequence[Node], gradients: _Gradients) -> None:
+        groups = defaultdict(list)
+        for node in sorted(nodes, key=lambda node: node.passive):
+            groups[node.operation, node.passive].append(node)
+        self.batches: list[_Batch] = []
+        forms: list[Form] = []
+        size = 0
+        for (kind, passive), uses in groups.items():
+            operation = kind([use.outputs.size for use in uses], [use.data for use in uses])
+            forms += [use.inputs[k] for k in range(len(uses[0].inputs)) for use in uses]
+            slots = np.concatenate([use.outputs.col for use in uses])
+            inputs = slice(size, size + len(operation.owner))
+            self.batches.append(_Batch(operation, inputs, slots, passive))
+            size = inputs.stop
+        self.active = [batch for batch in self.batches if not batch.passive]
+        self.inputs = _Linear(
+            stack(forms), self.active[-1].inputs.stop if self.active else 0, gradients
+        )
+
+        self.owner = np.zeros(size, dtype=np.intp)  # the slot of each input; 0 for passive ones
+        place = np.zeros(size, dtype=np.intp)
+        count = 0
+        for operation, inputs, slots, _ in self.active:
+            self.owner[inputs], place[inputs] = slots[operation.owner], count + operation.owner
+            count += len(slots)
+        entries = self.inputs.pattern
+        pattern, self.landing = Pattern.of(place[entries.row], entries.col, (count, gradients.n))
+        slots = np.concatenate([place[:0], *(batch.slots for batch in self.active)])
+        self.gradients = gradients.extend(slots, pattern)
+        norms = [batch.slots for batch in self.active if isinstance(batch.operation, Root)]
+        self.norms = norms[0] if norms else slots[:0]
+
+
+class _Curvature:
+    """How second derivatives of the operations, and their inputs' gradients, make a Hessian."""
+
+    def __init__(self, levels: Sequence[_Level], n: int) -> None:
+        empty = np.zeros(0, dtype=np.intp)
+        rows, cols, lefts, rights, owners = ([empty] for _ in range(5))
+        edges = [np.zeros(0, dtype=bool)]
+        offset = 0
+        for level in levels:
+            rows.append(level.inputs.pattern.row + offset)
+            cols.append(level.inputs.pattern.col)
+            for operation, inputs, slots, _ in level.active:
+                left, right = operation.pairs()
+                lefts.append(left + (offset + inputs.start))
+                rights.append(right + (offset + inputs.start))
+                owners.append(slots[operation.owner[left]])
+                edges.append(np.full(len(left), operation.has_edge))
+            offset += level.inputs.size
+        row, col, left, right, self.owner = map(np.concatenate, (rows, cols, lefts, rights, owners))
+        self.edges = np.concatenate(edges).nonzero()[0]
+        self.edge_inputs = left[self.edges]
+        pair, p, q = Pattern(row, col, (offset, n)).pairs(left, right)
+        mixed = (left != right)[pair]
+        once = mixed | (p <= q)
+        self.pair, self.p, self.q = pair[once], p[once], q[once]
+        i, j, diagonal = col[self.p], col[self.q], np.arange(n)
+        self.factor = 1.0 + (mixed[once] & (i == j))
+        upper, landing = Pattern.of(
+            np.concatenate([np.minimum(i, j), diagonal]),
+            np.concatenate([np.maximum(i, j), diagonal]),
+            (n, n),
+        )
+        self.landing, self.entries = landing[: len(i)], len(upper)
+        self.pattern, landing = Pattern.of(
+            np.concatenate([upper.row, upper.col]), np.concatenate([upper.col, upper.row]), (n, n)
+        )
+        self.mirror = np.empty(len(self.pattern), dtype=np.intp)
+        self.mirror[landing] = np.tile(np.arange(len(upper)), 2)
+
+
+class Tape:
+    """The function from coordinates z to `outputs`."""
+
+    def __init__(
+        self, slots: int, coordinates: Array, nodes: Sequence[Node], outputs: Form
+    ) -> None:
+        self.coordinates = coordinates
+        gradients = _Gradients(slots, coordinates)
+        by_level = defaultdict(list)
+        for node in nodes:
+            by_level[node.outputs.level].append(node)
+        self.levels = [_Level(by_level[level], gradients) for level in sorted(by_level)]
+        self.outputs = _Linear(outputs, outputs.size, gradients)
+        self.gradient_entries = len(gradients.col)
+
+    @cached_property
+    def curvature(self) -> _Curvature:
+        return _Curvature(self.levels, len(self.coordinates))
+
+    @cached_property
+    def poles(self) -> list[tuple[int, Array]]:
+        """For each level with any, the inputs that may not change sign in a step."""
+        found = [
+            (depth, batch.inputs.start + batch.operation.poles())
+            for depth, level in enumerate(self.levels)
+            for batch in level.active
+        ]
+        return [(depth, inputs) for depth, inputs in found if len(inputs)]
+
+
+class Trace:
+    """The tape evaluated at one point. `given` holds the slots of constants and Parameters.
+
+    Some coordinates are tied to an operation, which overwrites them: `z` has their true values.
+    """
+
+    def __init__(self, tape: Tape, given: Array, z: Array) -> None:
+        self.tape = tape
+        self.slots = slots = given.copy()
+        slots[tape.coordinates] = z
+        self._inputs = []
+        for level in tape.levels:
+            u = level.inputs.value(slots)
+            self._inputs.append(u)
+            for operation, inputs, outputs, _ in level.batches:
+                slots[outputs] = operation.value(u[inputs])
+        self.z = slots[tape.coordinates]
+        self.outputs = tape.outputs.value(slots)
+        self._jacobian: Array | None = None
+
+    @property
+    def jacobian(self) -> Array:
+        """The values of the outputs' Jacobian, on `tape.outputs.pattern`."""
+        if self._jacobian is None:
+            gradients = np.empty(self.tape.gradient_entries)
+            gradients[: len(self.z)] = 1.0
+            self._slopes, self._input_gradients = [], []
+            for level, u in zip(self.tape.levels, self._inputs, strict=True):
+                slopes = np.zeros(len(u))
+                for operation, inputs, outputs, _ in level.active:
+                    slopes[inputs] = operation.first(u[inputs], self.slots[outputs])
+                entries, part = level.inputs.jacobian(gradients), level.gradients
+                chained = slopes[level.inputs.pattern.row] * entries
+                gradients[part] = accumulate(level.landing, chained, part.stop - part.start)
+                self._slopes.append(slopes)
+                self._input_gradients.append(entries)
+            self._jacobian = self.tape.outputs.jacobian(gradients)
+        return self._jacobian
+
+    def hessian(self, weights: Array) -> Sparse:
+        """The Hessian of weights'outputs. Its pattern is symmetric and holds the diagonal."""
+        plan = self.tape.curvature
+        if not len(plan.pair):
+            return Sparse.zeros(plan.pattern)
+        second = self._adjoints(weights, blunt=True)[plan.owner] * np.concatenate(
+            [operation.second(u, value) for operation, u, value, _ in self._operations()]
+        )
+        if len(plan.edges):
+            # So close to an edge, a concave function's tangent says more than its curvature.
+            inputs = np.concatenate(self._inputs)[plan.edge_inputs]
+            near = plan.edges[inputs <= BRINK]
+            second[near] = np.maximum(second[near], 0)
+        entries = np.concatenate(self._input_gradients)
+        terms = second[plan.pair] * entries[plan.p] * entries[plan.q] * plan.factor
+        return Sparse(plan.pattern, accumulate(plan.landing, terms, plan.entries)[plan.mirror])
+
+    def summands(self) -> Array:
+        """For each output, the sum of the sizes of the terms that it adds up."""
+        row, col, val = self.tape.outputs.terms
+        return accumulate(row, abs(val * self.slots[col]), len(self.outputs))
+
+    def crosses_pole(self, other: Trace) -> bool:
+        return any(
+            ((self._inputs[depth][inputs] > 0) != (other._inputs[depth][inputs] > 0)).any()
+            for depth, inputs in self.tape.poles
+        )
+
+    def kinks(self, weights: Array, negligible: float) -> Array:
+        """For each nonsmooth output that matters to weights'outputs, how many pieces meet here."""
+        counts = [np.zeros(0)]
+        adjoints = None
+        for operation, u, value, slots in self._operations():
+            pieces = operation.pieces(u, value)
+            if pieces is not None:
+                adjoints = self._adjoints(weights) if adjoints is None else adjoints
+                counts.append(np.where(abs(adjoints[slots]) > negligible, pieces, 1.0))
+        return np.concatenate(counts)
+
+    def choices(self) -> Array:
+        """In the order of `kinks`, the piece that each output is on; -1 if pieces have no names."""
+        chosen = [np.zeros(0, dtype=np.intp)]
+        for operation, u, value, _ in self._operations():
+            if isinstance(operation, Maximum):
+                chosen.append(operation.chosen(u, value))
+            elif type(operation).pieces is not Operation.pieces:
+                chosen.append(np.full(len(value), -1))
+        return np.concatenate(chosen)
+
+    def crossings(self, weights: Array, negligible: float, most: int) -> list[Array]:
+        """For the nearest kinks of maxima that matter, the shortest step that reaches each."""
+        found, matters = [], abs(self._adjoints(weights)) > negligible
+        for depth, level in enumerate(self.tape.levels):
+            for operation, inputs, slots, _ in level.active:
+                if not isinstance(operation, Maximum):
+                    continue
+                u, value = self._inputs[depth][inputs], self.slots[slots]
+                best, second = operation.chosen(u, value), operation.runners_up(u, value)
+                gaps = value - u[second]
+                apart = (gaps > TIE) & matters[slots]
+                gradients = Sparse(level.inputs.pattern, self._input_gradients[depth])
+                for k in apart.nonzero()[0][gaps[apart].argsort()[:most]]:
+                    difference = np.zeros(level.inputs.size)
+                    difference[inputs][[second[k], best[k]]] = 1.0, -1.0
+                    normal = gradients.transposed_times(difference)
+                    found += [normal * gaps[k] / (normal @ normal)] if normal.any() else []
+        return sorted(found, key=lambda step: step @ step)[:most]
+
+    def _operations(self) -> Iterator[tuple[Operation, Array, Array, Array]]:
+        for level, u in zip(self.tape.levels, self._inputs, strict=True):
+            for operation, inputs, slots, _ in level.active:
+                yield operation, u[inputs], self.slots[slots], slots
+
+    def _adjoints(self, weights: Array, blunt: bool = False) -> Array:
+        """The derivative of weights'outputs with respect to each operation's output."""
+        self.jacobian  # noqa: B018 (fills in the slopes)
+        adjoints = self.tape.outputs.pull_back(weights, len(self.slots))
+        for level, slopes in zip(self.tape.levels[:0:-1], self._slopes[:0:-1], strict=True):
+            if blunt and len(level.norms):
+                # Minus a norm curves down like 1 / norm. Its tangent bounds it better at the tip.
+                tips = level.norms[self.slots[level.norms] <= TIP]
+                adjoints[tips] = np.maximum(adjoints[tips], 0)
+            adjoints += level.inputs.pull_back(slopes * adjoints[level.owner], len(adjoints))
+        return adjoints

@@ -1,0 +1,59 @@
+"""What a message adds where the model may not mean what its author meant."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from .._conic.newton import NEGATIVE
+from .._errors import listing, quote
+from .._linalg.factor import Definiteness
+from .._linalg.sparse import largest
+from .._reading.source import Source
+from .._tape.operators import GameOperator
+from .residuals import Iterate
+
+_AT_EDGE = 1e-4  # the base of a power converges slowly to zero
+
+
+def caveats(source: Source, status: str, last: Iterate | None) -> str:
+    if status == cp.INFEASIBLE:
+        return _about_domains(_restricted_powers(source), "may be the cause")
+    if status != cp.OPTIMAL or last is None:
+        return ""
+    return _about_players(last) + _about_domains(_held_at_zero(source, last), "binds")
+
+
+def _restricted_powers(source: Source) -> list[cp.Expression]:
+    """Powers such as x**3, if CVXPY's reading of them applies to this model."""
+    powers = source.survey.restricted_powers
+    applies = powers and not (source.real_form or source.field)
+    return powers if applies and (source.is_dcp or source.is_dqcp) else []
+
+
+def _held_at_zero(source: Source, last: Iterate) -> list[cp.Expression]:
+    model, powers = last.point.model, _restricted_powers(source)
+    return [p for p in powers if np.min(model.evaluate(p.args[0], last.z)) <= _AT_EDGE]
+
+
+def _about_domains(powers: list[cp.Expression], verdict: str) -> str:
+    if not powers:
+        return ""
+    names = listing([quote(power) for power in powers])
+    return (
+        f" The implicit domain of {names} {verdict}: in a DCP or DQCP model CVXPY keeps the base "
+        "nonnegative. Write the power as a product to allow a negative base."
+    )
+
+
+def _about_players(last: Iterate) -> str:
+    game = last.point.model.operator
+    if not isinstance(game, GameOperator):
+        return ""
+    curvature = game.own_curvature(last.point.trace)
+    if Definiteness()(curvature.shifted(NEGATIVE * max(1.0, largest(abs(curvature.values))))):
+        return ""
+    return (
+        " A player's objective is not convex in that player's own variables here, so this may be "
+        "no best response. Check it by solving each player's problem."
+    )
