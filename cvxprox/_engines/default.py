@@ -11,7 +11,7 @@ from .convex.engine import convex
 from .equilibrium.engine import equilibrium
 from .nonconvex.engine import nonconvex
 from .nonconvex.epigraphs import with_epigraphs
-from .nonconvex.second_order import Examination
+from .nonconvex.second_order import SecondOrderTest
 from .quasiconvex.engine import LevelSets, quasiconvex
 from .shared.session import Session
 from .shared.start import Start
@@ -45,4 +45,4 @@ def guarantee(session: Session, iterate: Iterate) -> str:
         session = session.recompiled(Recipe())
         z, y = session.transfer(iterate)
         iterate = Iterate(session.program.at(z), y)
-    return Examination(session, iterate).settle()
+    return SecondOrderTest(session, iterate).settle()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._engines.nonconvex.second_order import Examination
+from .._engines.nonconvex.second_order import SecondOrderTest
 from .._engines.shared.feasibility import check_feasible
 from .._engines.shared.session import Session
 from .._engines.shared.start import Start
@@ -89,7 +89,7 @@ class Stepper:
         iterate = self._solver.iterate(x.z, y, step_size)
         if not session.source.is_dcp and iterate.within(session.tol):
             # Before a run ends on a saddle or a flat spot, see whether that was really the argmin.
-            lower = self._solver.lower(Examination(session, iterate).leads())
+            lower = self._solver.lower(SecondOrderTest(session, iterate).escape_points())
             if lower:
                 x, y = self.geometry.finish(lower)
                 iterate = self._solver.iterate(x.z, y, step_size)

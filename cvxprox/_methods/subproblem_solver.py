@@ -84,11 +84,11 @@ class ExactSolver:
         self.last = best
         return best
 
-    def lower(self, leads: Iterable[Array]) -> Iterate | None:
-        """A better solution of the last subproblem, which is not convex, from one of `leads`."""
+    def lower(self, escape_points: Iterable[Array]) -> Iterate | None:
+        """A better solution of the last subproblem, which is not convex, from one of `escape_points`."""
         assert self.last
         home = self.last.point
-        for z in leads:
+        for z in escape_points:
             with suppress(ModelError):
                 found = self._converge(self._cold_iterates(home.program, Start(z, given=False)))
                 if found and is_better(found.point, home):

@@ -98,10 +98,10 @@ def _nearly(last: Iterate, tol: float) -> str:
             "Newton steps no longer move the point, but its gradient has too much rounding error "
             f"to show a residual of {tol:g}. Rescale the model if that matters."
         )
-    if last.borrowed > max(tol, last.residuals.largest):
+    if last.violation_gain > max(tol, last.residuals.largest):
         return (
             f"The KKT residuals are within {last.residuals.largest:.1e}, but the multipliers are "
-            f"so large that the value may be off by a share of {last.borrowed:.0e}. The active "
+            f"so large that the value may be off by a share of {last.violation_gain:.0e}. The active "
             "constraints are probably degenerate here; restate them if that matters."
         )
     return (

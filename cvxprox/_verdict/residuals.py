@@ -49,14 +49,14 @@ def objective_unit(point: Point) -> float:
     return min(1.0, max(size, _SMALLEST_UNIT)) if size else 1.0
 
 
-def worth_of(point: Point) -> float:
+def value_scale(point: Point) -> float:
     """What a change in the value is relative to."""
     return max(objective_unit(point), abs(point.value))
 
 
 def is_better(point: Point, other: Point) -> bool:
     """Whether `point` is lower than `other` by more than two solves of one minimiser differ."""
-    return point.value < other.value - _BETTER * worth_of(other)
+    return point.value < other.value - _BETTER * value_scale(other)
 
 
 class Iterate:
@@ -96,12 +96,12 @@ class Iterate:
         return self._measures.residuals
 
     @property
-    def borrowed(self) -> float:
+    def violation_gain(self) -> float:
         """How much of the value is owed to violating constraints, to first order.
 
         A huge multiplier makes this large though every residual is small.
         """
-        return self._measures.borrowed
+        return self._measures.violation_gain
 
     @property
     def error(self) -> float:
@@ -113,19 +113,19 @@ class Iterate:
         return self._measures.error
 
     def within(self, tol: float) -> bool:
-        return max(self.residuals.largest, self.borrowed) <= tol and not self.noisy
+        return max(self.residuals.largest, self.violation_gain) <= tol and not self.noisy
 
     @property
     def is_near(self) -> bool:
         """Whether this point deserves `optimal_inaccurate`."""
-        borrowed = self.borrowed if self.point.model.recipe.conic else 0.0
-        return max(self.residuals.largest, borrowed) <= INACCURATE
+        violation_gain = self.violation_gain if self.point.model.recipe.conic else 0.0
+        return max(self.residuals.largest, violation_gain) <= INACCURATE
 
 
 class _Measures(NamedTuple):
     stationarity: Array
     residuals: Residuals = UNDEFINED
-    borrowed: float = math.inf
+    violation_gain: float = math.inf
     error: float = math.inf
 
 
@@ -158,14 +158,14 @@ def _measure(point: Point, y: Array, noisy: bool) -> _Measures:
     gap = abs(float(stationarity @ point.z)) - float(noise @ z_size)
     gap = max(gap, largest(unexplained * z_size))  # whose terms may cancel in that sum
 
-    primal = borrowed = apart = curved_apart = 0.0
+    primal = violation_gain = apart = curved_apart = 0.0
     if model.m:
         rows, h = model.rows, point.h
         norms, row_scale, row_noise = _row_scales(point, jacobian, z_size)
         primal = largest((abs(point.violation) - row_noise) / row_scale)
-        bought, rounding = float(y @ point.violation), float(y_size @ row_noise)
-        gap += max(abs(float(y @ h) - bought) - rounding, 0.0)
-        borrowed = max(abs(bought) - rounding, 0.0)
+        gain, rounding = float(y @ point.violation), float(y_size @ row_noise)
+        gap += max(abs(float(y @ h) - gain) - rounding, 0.0)
+        violation_gain = max(abs(gain) - rounding, 0.0)
         if len(model.lifted):  # where rounding could hide a gap, it is no excuse
             gap = max(gap, float((y_size * row_noise)[model.lifted].sum()) * _EPSILON / _ROUNDING)
         force = y * norms / max(unit, steepest)
@@ -173,15 +173,15 @@ def _measure(point: Point, y: Array, noisy: bool) -> _Measures:
         if rows.cones:
             curved_apart = largest(abs(force - rows.project(force + h / row_scale))[rows.curved])
     worth = max(unit, abs(point.value), _CANCELLED * float(g_size @ z_size))
-    gap, borrowed = gap / worth, borrowed / worth
+    gap, violation_gain = gap / worth, violation_gain / worth
     if len(model.open_domains):  # at a logarithm's pole, the whole value may be rounding
         gap = max(gap, float(on_edges @ abs(point.h)) / worth - _NOISIEST)
-    if not math.isfinite(primal + dual + gap + borrowed + apart + curved_apart):
+    if not math.isfinite(primal + dual + gap + violation_gain + apart + curved_apart):
         return _Measures(stationarity)
     # In a conic model the gap alone proves optimality.
     complementarity = gap if model.recipe.conic and not model.operator else max(gap, apart)
-    error = max(primal, dual, gap, borrowed, apart, curved_apart)
-    return _Measures(stationarity, Residuals(primal, dual, complementarity), borrowed, error)
+    error = max(primal, dual, gap, violation_gain, apart, curved_apart)
+    return _Measures(stationarity, Residuals(primal, dual, complementarity), violation_gain, error)
 
 
 def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> tuple[Array, Array, Array]:

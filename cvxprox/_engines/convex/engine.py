@@ -15,25 +15,25 @@ from ..._linalg.sparse import largest
 from ..._model.model import Recipe
 from ..._verdict.certificates import proves_infeasible, proves_unbounded
 from ..._verdict.endings import infeasible, stalled, unbounded, undecided
-from ..._verdict.residuals import INACCURATE, Iterate, objective_unit, worth_of
+from ..._verdict.residuals import INACCURATE, Iterate, objective_unit, value_scale
 from ..nonconvex.engine import begin
 from ..shared.feasibility import check_feasible, sparser
 from ..shared.session import Session
 from ..shared.start import Start, generic_point
 from ..sqp.descent import WARM, Descent
-from .refinement import ROUNDS, magnified, polished, proximal_steps, rank, rescaled
+from .refinement import ROUNDS, iteratively_refined, polished, proximal_steps, rank, rescaled
 
-_MAGNIFICATIONS = _RESCALINGS = 3
+_REFINEMENTS = _RESCALINGS = 3
 _SMOOTH_STEPS, _WARM_STEPS = 100, 10
 _IDLE = 1e-6  # the share in a certificate of a row that takes no part
 _ORDINARY = 1e-3  # the least value, and the inverse of the largest coordinate, that need no check
-_ASTRAY = 1e12
+_DIVERGENT = 1e12
 
 
-def convex(session: Session, start: Start, wary: bool = True) -> Iterator[Iterate]:
+def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[Iterate]:
     """Yields the best point so far after each remedy, until one is accurate.
 
-    A `wary` run looks for a feasible point before it believes a certificate that rests on the cones
+    A `thorough` run looks for a feasible point before it believes a certificate that rests on the cones
     of smooth atoms: to a conic solver, exp(x) at x >= 30 is as good as infinite. It also
     works out which constraints are to blame, which a test of a level set has no use for.
     """
@@ -41,7 +41,7 @@ def convex(session: Session, start: Start, wary: bool = True) -> Iterator[Iterat
         yield resumed
         return
     best = None
-    for iterate in _remedies(session, start, wary):
+    for iterate in _remedies(session, start, thorough):
         if best is None or rank(session, iterate) < rank(session, best):
             best = iterate
         if best.error <= session.tol:
@@ -90,7 +90,7 @@ def _confirmed(session: Session, best: Iterate) -> Iterate:
     return best if (smooth.z[own] == best.z[own]).all() else smooth  # which warm starts prefer
 
 
-def _remedies(session: Session, start: Start, wary: bool) -> Iterator[Iterate]:
+def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterate]:
     """Each solver's answer in turn, and what can be made of it."""
     model = session.model
     origin = session.program.at(np.zeros(model.n))
@@ -100,7 +100,7 @@ def _remedies(session: Session, start: Start, wary: bool) -> Iterator[Iterate]:
         iterate = Iterate(session.program.at(model.box.clip(start.z)), np.zeros(model.m))
         if outcome is Outcome.INFEASIBLE:
             proved = proves_infeasible(qp, y)
-            if proved and wary:
+            if proved and thorough:
                 y = sparser(session, qp, y)
                 rests_on_cones = largest(abs(y[model.lifted])) > _IDLE * largest(abs(y))
                 smooth = _by_smooth_model(session, iterate) if rests_on_cones else None
@@ -117,7 +117,7 @@ def _remedies(session: Session, start: Start, wary: bool) -> Iterator[Iterate]:
         if outcome in (Outcome.SOLVED, Outcome.FAILED) and np.isfinite(d.sum() + y.sum()):
             answer = Iterate(session.program.at(model.box.clip(origin.z + d)), y)
             yield (iterate := polished(session, answer))
-        for iterate in _rescue(session, iterate):  # noqa: B020
+        for iterate in _fallbacks(session, iterate):  # noqa: B020
             yield iterate
         found |= iterate.within(INACCURATE)
         if iterate.within(session.tol):
@@ -127,7 +127,7 @@ def _remedies(session: Session, start: Start, wary: bool) -> Iterator[Iterate]:
         raise doubt
 
 
-def _rescue(session: Session, iterate: Iterate) -> Iterator[Iterate]:
+def _fallbacks(session: Session, iterate: Iterate) -> Iterator[Iterate]:
     if session.model.rows.cones:
         smooth = _by_smooth_model(session, iterate)
         if smooth and smooth.within(INACCURATE):
@@ -136,10 +136,10 @@ def _rescue(session: Session, iterate: Iterate) -> Iterator[Iterate]:
             if iterate.within(session.tol) or not (trial := rescaled(session, iterate)):
                 break
             yield (iterate := trial)
-    for _ in range(_MAGNIFICATIONS):
+    for _ in range(_REFINEMENTS):
         if not session.tol < rank(session, iterate)[0] <= INACCURATE:
             break
-        trial = magnified(session, iterate)
+        trial = iteratively_refined(session, iterate)
         if not rank(session, trial) < rank(session, iterate):
             break
         yield (iterate := trial)
@@ -158,7 +158,7 @@ def _by_smooth_model(session: Session, iterate: Iterate) -> Iterate | None:
         return None
     smooth.program.sizes.objective = 0.0  # an epigraph's slope says nothing about the function's
     z, y = smooth.transfer(iterate)
-    if largest(abs(z)) > _ASTRAY:  # the conic solver has followed a ray, or lost its way
+    if largest(abs(z)) > _DIVERGENT:  # the conic solver has followed a ray, or lost its way
         z, y = generic_point(model), 0 * y
     best = None
     try:
@@ -191,7 +191,7 @@ def _optimal_start(session: Session, start: Start, best: Iterate) -> Iterate | N
     if model.loose:
         # Only a solve can tell CVXPY's auxiliary variables, so first see whether it is worth one.
         value = model.objective_at(z)
-        if not abs(value - best.point.value) <= INACCURATE * worth_of(best.point):
+        if not abs(value - best.point.value) <= INACCURATE * value_scale(best.point):
             return None
         qp = Quadratic.at(best.point, y)
         pull = model.multiplicity * objective_unit(best.point)

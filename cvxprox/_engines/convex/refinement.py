@@ -23,7 +23,7 @@ _PROXIMAL_WEIGHTS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
 
 
 def rank(session: Session, iterate: Iterate) -> tuple[float, float]:
-    return max(iterate.residuals.largest, iterate.borrowed, session.tol), iterate.error
+    return max(iterate.residuals.largest, iterate.violation_gain, session.tol), iterate.error
 
 
 def polished(session: Session, iterate: Iterate, rounds: int = ROUNDS) -> Iterate:
@@ -61,7 +61,7 @@ def rescaled(session: Session, iterate: Iterate) -> Iterate | None:
     return polished(session, _moved(iterate, scaling.undo(step), iterate.step_size))
 
 
-def magnified(session: Session, iterate: Iterate) -> Iterate:
+def iteratively_refined(session: Session, iterate: Iterate) -> Iterate:
     """Solves for the error that is left, scaled up to where the conic solver can see it.
 
     Rows that are plainly active become equalities, and their multipliers' pull is taken off the

@@ -14,11 +14,11 @@ from ..._verdict.endings import is_local_failure, local_failures_ignored, stalle
 from ..._verdict.residuals import INACCURATE, Iterate, is_better
 from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
-from ..sqp.augmented_lagrangian import by_penalty
+from ..sqp.augmented_lagrangian import augmented_lagrangian
 from ..sqp.descent import COLD, WARM, Descent
 from ..sqp.restoration import restore
-from .relaxed_start import informed
-from .second_order import Examination
+from .relaxed_start import relaxed_start
+from .second_order import SecondOrderTest
 
 _RESTARTS = 4
 _DETOUR = 200  # iterations that a lead gets to reach a better KKT point
@@ -26,7 +26,7 @@ _FEASIBILITY_FIRST = 100.0  # how much more it counts, among inaccurate points
 
 
 def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
-    z = start.z if start.given else informed(session, start)
+    z = start.z if start.given else relaxed_start(session, start)
     y, random = start.y, np.random.default_rng(0)
     failures: list[tuple[Iterate, Halt]] = []
     for _ in range(1 + _RESTARTS):
@@ -67,7 +67,7 @@ def _attempt(
             raise
         best, reason = min(first, best or first, key=_badness), halt
     if reason.status == cp.USER_LIMIT and not (session.model.linear.all() or best.noisy):
-        for iterate in by_penalty(session, best):
+        for iterate in augmented_lagrangian(session, best):
             if iterate.within(session.tol):
                 return iterate, None
             yield iterate
@@ -97,16 +97,16 @@ def begin(session: Session, z: Array, y: Array | None = None) -> Iterate:
 def improve(session: Session, iterate: Iterate, explore: bool = True) -> Iterator[Iterate]:
     """Ever better KKT points from this one on. The last has its guarantee."""
     while True:
-        examination = Examination(session, iterate)
+        test = SecondOrderTest(session, iterate)
         try:
-            detours = (_detour(session, iterate, z) for z in examination.leads(explore))
+            detours = (_detour(session, iterate, z) for z in test.escape_points(explore))
             better = next(filter(None, detours), None)
         except Halt:
             iterate.provisional = True
             yield iterate
             raise
         if better is None:
-            iterate.guarantee = examination.guarantee
+            iterate.guarantee = test.guarantee
             yield iterate
             return
         iterate.provisional = True

@@ -25,7 +25,7 @@ _NONZERO = 0.1
 _ROUGH = 1e-6
 
 
-def informed(session: Session, start: Start) -> Array:
+def relaxed_start(session: Session, start: Start) -> Array:
     point = admissible(session, session.program, start.z)
     if session.model.linear.all():
         return _shrunk(point) if session.source.survey.found & KINK else start.z

@@ -30,10 +30,10 @@ _AXES = 2
 _NEIGHBOURS, _NEAR = 4, 0.25
 
 
-class Examination:
+class SecondOrderTest:
     """The second-order and kink tests of a KKT point.
 
-    `leads` yields points from which descent may go further. Once they have all come to nothing,
+    `escape_points` yields points from which descent may go further. Once they have all come to nothing,
     `guarantee` says what is known.
     """
 
@@ -44,7 +44,7 @@ class Examination:
         self._lengths = lengths_at(self.point)
         self._size = slope_at(self.point, self._lengths, floor=1.0)
 
-    def leads(self, explore: bool = False) -> Iterator[Array]:
+    def escape_points(self, explore: bool = False) -> Iterator[Array]:
         """With `explore`, some lie across kinks that are near this point but not at it."""
         weights = self.point.weights(self.iterate.y)
         pieces = self.point.trace.kinks(weights, self._negligible)
@@ -65,7 +65,7 @@ class Examination:
         weights = self.point.weights(self.iterate.y)
         if largest(self.point.trace.kinks(weights, self._negligible)) > 1:
             return "critical"
-        return "stationary" if next(self.leads(), None) is not None else self.guarantee
+        return "stationary" if next(self.escape_points(), None) is not None else self.guarantee
 
     def _other_pieces(self, pieces: Array) -> Iterator[Array]:
         """Nudges that put the point on each other combination of the pieces that meet here."""

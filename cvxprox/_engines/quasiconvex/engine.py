@@ -19,7 +19,7 @@ from ..._reading.level_sets import convex_equivalent, level_set
 from ..._reading.source import Source
 from ..._reading.survey import STEP
 from ..._verdict.endings import DIVERGED, unbounded, undecided
-from ..._verdict.residuals import Iterate, worth_of
+from ..._verdict.residuals import Iterate, value_scale
 from ..convex.engine import convex
 from ..nonconvex.engine import nonconvex
 from ..shared.session import Session, Workspace
@@ -46,7 +46,7 @@ class LevelSets:
         inner = Session(workspace, Recipe(conic=True), session.conic, _GAPS[0] / 100)
         try:
             start = Start(np.zeros(inner.model.n), given=False)
-            *_, found = convex(inner, start, wary=level == math.inf)
+            *_, found = convex(inner, start, thorough=level == math.inf)
         except Halt as halt:
             if halt.status == cp.INFEASIBLE and level < math.inf:
                 return None
@@ -59,7 +59,7 @@ class LevelSets:
         """Whether the iterate is shown to be global, and else a point with a lower value."""
         value = iterate.point.value
         for gap in _GAPS:
-            margin = gap * worth_of(iterate.point)
+            margin = gap * value_scale(iterate.point)
             with undecided():
                 z = self.point(value - margin)
                 if z is None:

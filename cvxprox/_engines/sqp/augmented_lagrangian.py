@@ -28,7 +28,7 @@ _SOLVED = 1e-9
 _UNSOLVED = 1e-6
 
 
-def by_penalty(session: Session, stuck: Iterate) -> Iterator[Iterate]:
+def augmented_lagrangian(session: Session, stuck: Iterate) -> Iterator[Iterate]:
     """Iterates from where another run got stuck, until a subproblem is too hard."""
     relaxed = session.recompiled(session.model.recipe._replace(relaxed=True))
     model = relaxed.model

@@ -27,7 +27,7 @@ from ..shared.start import admissible, nearest
 from .line_search import LineSearch
 from .progress import Progress
 from .restoration import restore
-from .stall import diagnosis, extent, salvaged
+from .stall import diagnosis, extent, refitted_solution
 from .step import ACCURATE, NonconvexSolver
 
 COLD, WARM = 1e-1, 1e-10  # the first proximal weight
@@ -77,7 +77,7 @@ class Descent:
                 continue
             ending = diagnosis(first, iterate)
             has_stalled = ending.status == cp.USER_LIMIT
-            if has_stalled and (solution := salvaged(self.session, iterate)):
+            if has_stalled and (solution := refitted_solution(self.session, iterate)):
                 yield solution
                 raise ending
             if has_stalled and step is None and not iterate.is_near:

@@ -17,7 +17,9 @@ _MARGIN = 1.5  # of a weight over its multiplier
 _FLOOR = 1e-3  # the weight of a scaled row that has no multiplier
 _ARMIJO = 1e-4
 _SHORTEST = 1e-6
-_ASTRAY = 10.0  # the scaled violation that a step may reach, or the factor by which it may grow
+_MOST_VIOLATION = (
+    10.0  # the scaled violation that a step may reach, or the factor by which it may grow
+)
 _CLOSE = 1e-4  # residuals from which on they judge a step better than the merit does
 _STANDING = 1e-6
 _ROUNDING = 1e-15
@@ -48,7 +50,7 @@ class LineSearch:
         point, row = iterate.point, local.scaling.row
         d, y, _ = local.scaling.undo(step)
         slope, level = self._slope(point, d, y, row * local.scaling.size), self.merit(point)
-        worst = _ASTRAY * max(1.0, largest(abs(point.violation) * row))
+        worst = _MOST_VIOLATION * max(1.0, largest(abs(point.violation) * row))
         bend, length = None, 1.0
         while length >= _SHORTEST:
             move = length * d if bend is None else length * d + length**2 * bend

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._verdict.residuals import INACCURATE, Iterate, worth_of
+from ..._verdict.residuals import INACCURATE, Iterate, value_scale
 
 OVERWHELMED = 1e4  # the pull of multipliers that have run away, relative to the objective's
 
@@ -40,7 +40,7 @@ class Progress:
         # What was gained by violating constraints is no gain.
         value += 2 * abs(iterate.y) @ abs(iterate.point.violation)
         gain = max(_CRAWL * min(self._least, 1.0) * (dominance > _STRAINED), 1e-10)
-        if value < self._value - gain * worth_of(iterate.point) and not runaway:
+        if value < self._value - gain * value_scale(iterate.point) and not runaway:
             self._value, self._idle = value, 0
         lost = runaway and violation > INACCURATE
         self.is_stuck = self._idle >= (_RUNAWAY_PATIENCE if lost else _PATIENCE)

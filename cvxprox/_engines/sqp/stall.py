@@ -10,7 +10,7 @@ from ..._linalg.sparse import largest
 from ..._model.program import Point
 from ..._reading.survey import MISSIGNED
 from ..._verdict.endings import stalled, unbounded
-from ..._verdict.residuals import INACCURATE, Iterate, worth_of
+from ..._verdict.residuals import INACCURATE, Iterate, value_scale
 from ..shared.local_model import lengths_at, local_model
 from ..shared.session import Session
 from .progress import OVERWHELMED
@@ -53,7 +53,7 @@ def _is_bounded(point: Point) -> bool:
         return bool(objective.is_nonneg() if source.sign > 0 else objective.is_nonpos())
 
 
-def salvaged(session: Session, iterate: Iterate) -> Iterate | None:
+def refitted_solution(session: Session, iterate: Iterate) -> Iterate | None:
     """The same point, if it is a solution that its multipliers or its rounding errors hide."""
     point = iterate.point
     if iterate.residuals.primal > INACCURATE or point.program.term:
@@ -66,7 +66,7 @@ def salvaged(session: Session, iterate: Iterate) -> Iterate | None:
     noisy = Iterate(point, iterate.y, iterate.step_size, noisy=True)
     if iterate.is_near or not noisy.is_near or not (step := _newton_step(session, iterate, 0.0)):
         return None
-    gain = float(abs(iterate.stationarity) @ abs(step.d)) / worth_of(point)
+    gain = float(abs(iterate.stationarity) @ abs(step.d)) / value_scale(point)
     return noisy if max(largest(abs(step.d) / lengths_at(point)), gain) <= _STILL else None
 
 

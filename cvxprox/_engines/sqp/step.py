@@ -23,8 +23,8 @@ _DAMPINGS = (1e-3, 1e-2, 1e-1)  # shares of the shift that makes a subproblem co
 _STUBBORN = 8  # walks, after which convexifying is worth a worse conditioned subproblem
 _MARGIN = 1.5  # of a shift over the least that was found to make a face convex
 _GROWTH = 3.0
-_WARY = 3  # convexified steps in a row that are taken at face value
-_BOLDEST = 1e-3  # the least share of a convexified Hessian that is kept
+_UNDAMPED = 3  # convexified steps in a row that are taken at face value
+_LEAST_SHARE = 1e-3  # the least share of a convexified Hessian that is kept
 _HARD_CASE = 2  # shifted steps in a row, after which the gradient is taken to miss the curvature
 
 
@@ -37,7 +37,7 @@ class NonconvexSolver:
         self._shift = self._face_shift = 0.0  # the last ones, as guesses for the next
         self._shifted_in_a_row = self._walks = 0
         # Convexifying adds curvature that is not there, so it is trusted less while steps succeed.
-        self._boldness = 0  # such steps in a row
+        self._convexified_in_a_row = 0  # such steps in a row
         self._factored = False  # whether `newton` holds the face of the last step
 
     def from_last_face(self, qp: Quadratic, y: Array) -> Step | None:
@@ -64,10 +64,10 @@ class NonconvexSolver:
 
     def afresh(self, qp: Quadratic) -> Step | Outcome:
         active = qp.rows.equality | (qp.rows.inequality & (qp.anchor > 1e-6) & (qp.h > -1e-3))
-        caution = max(_GROWTH ** -max(self._boldness - _WARY, 0), _BOLDEST)
+        caution = max(_GROWTH ** -max(self._convexified_in_a_row - _UNDAMPED, 0), _LEAST_SHARE)
         convex, shift = self._convexify(qp, active, self._shift, caution, self._walks >= _STUBBORN)
         self._shift, self._factored = shift or self._shift, False
-        self._boldness = self._boldness + 1 if shift else 0
+        self._convexified_in_a_row = self._convexified_in_a_row + 1 if shift else 0
         outcome, rough = self._conic.solve(convex, self._accuracy, rough=not qp.rows.cones)
         if outcome is not Outcome.SOLVED:
             return outcome
@@ -78,7 +78,11 @@ class NonconvexSolver:
         if convex is qp:
             return step or rough
         if step is None:
-            step = self._damped(qp, rough, shift) if qp.rows.cones else self._walk(shifted, rough)
+            step = (
+                self._damped(qp, rough, shift)
+                if qp.rows.cones
+                else self._primal_active_set(shifted, rough)
+            )
         if step and _value(qp, step) <= _value(qp, rough) + 1e-9:
             return step
         self._factored = False
@@ -86,7 +90,7 @@ class NonconvexSolver:
 
     def overshot(self) -> None:
         """The last step was too long."""
-        self._boldness = 0
+        self._convexified_in_a_row = 0
 
     def cancelling(self, qp: Quadratic, step: Step, h: Array) -> Array | None:
         """A short d with h + J d = 0 on the rows that are active in the last step."""
@@ -131,7 +135,7 @@ class NonconvexSolver:
                 return step
         return None
 
-    def _walk(self, qp: Quadratic, step: Step) -> Step:
+    def _primal_active_set(self, qp: Quadratic, step: Step) -> Step:
         """The primal active-set method, from a feasible step. Each walk may be longer."""
         newton, rows = self._newton, qp.rows
         v, self._walks = qp.pointer(step), self._walks + 1
