@@ -85,7 +85,7 @@ class ConicSolver:
         self.names = [name] if name else [cp.CLARABEL, cp.SCS]
         self._options = dict(options)  # for the first solver only
         self.deadline = deadline
-        self.subproblems = 0
+        self.subproblems = self.solves = 0  # convex steps, and calls of a conic solver
         self._layouts: dict[str, WeakKeyDictionary[Rows, _Layout]] = {}
 
     def check_time(self) -> float:
@@ -143,6 +143,7 @@ class ConicSolver:
         options = _settings(name, accuracy, self.check_time()) | extra
         options |= self._options if name == self.names[0] else {}
         self.subproblems += 1
+        self.solves += 1
         run = self._direct if name in (cp.CLARABEL, cp.SCS) else self._stated
         try:
             status, d, y = run(name, qp, options)

@@ -85,7 +85,7 @@ class ExactSolver:
         return best
 
     def lower(self, escape_points: Iterable[Array]) -> Iterate | None:
-        """A better solution of the last subproblem, which is not convex, from one of `escape_points`."""
+        """A better solution of the last subproblem, which is not convex, from other starts."""
         assert self.last
         home = self.last.point
         for z in escape_points:

@@ -32,6 +32,7 @@ class Result(Record):
         value: the objective, in the problem's own sense.
         algorithm: the settings that were used.
         iterations, subproblems, seconds: the work done.
+        conic_solves: how many times a conic solver was called.
         residuals: of the user's problem at the last iterate.
         history: one `Iteration` for each outer iteration.
         runs: after a multistart, the result of each start.
@@ -39,6 +40,7 @@ class Result(Record):
     """
 
     _subproblem: Callable[[], cp.Problem] | None = None
+    conic_solves: int = field(default=0, kw_only=True)
     runs: tuple[Result, ...] = field(default=(), kw_only=True)
     optima: tuple[Result, ...] = field(default=(), kw_only=True)
 

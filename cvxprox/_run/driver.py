@@ -16,6 +16,7 @@ from .._linalg.sparse import Array
 from .._model.model import Model
 from .._results.log import Log
 from .._results.record import Iteration
+from .._verdict.messages import nearly
 from .._verdict.residuals import Iterate
 from .options import Options
 
@@ -64,7 +65,7 @@ class Run:
             self.certificate = halt.certificate
             stalled = halt.status == cp.USER_LIMIT and not isinstance(halt, Interrupted)
             if stalled and self.last and self.last.is_near:
-                self.status, self.message = cp.OPTIMAL_INACCURATE, _nearly(self.last, session.tol)
+                self.status, self.message = cp.OPTIMAL_INACCURATE, nearly(self.last, session.tol)
 
     def _record(self, iterate: Iterate) -> Iteration:
         model = iterate.point.model
@@ -90,24 +91,6 @@ class Run:
             self.guarantee = guarantee(self.session, iterate)
         except Interrupted:
             self.guarantee = None
-
-
-def _nearly(last: Iterate, tol: float) -> str:
-    if last.noisy:
-        return (
-            "Newton steps no longer move the point, but its gradient has too much rounding error "
-            f"to show a residual of {tol:g}. Rescale the model if that matters."
-        )
-    if last.violation_gain > max(tol, last.residuals.largest):
-        return (
-            f"The KKT residuals are within {last.residuals.largest:.1e}, but the multipliers are "
-            f"so large that the value may be off by a share of {last.violation_gain:.0e}. The active "
-            "constraints are probably degenerate here; restate them if that matters."
-        )
-    return (
-        f"Progress stopped at KKT residuals of {last.residuals.largest:.1e}, short of {tol:g}. "
-        "Rescale the model, or loosen `tol`."
-    )
 
 
 def _is_true(answer: object) -> bool:

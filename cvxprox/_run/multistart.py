@@ -126,6 +126,7 @@ def _summary(runs: Sequence[Result], seconds: float) -> Result:
         ranked[0],
         message=ranked[0].message + note,
         subproblems=sum(run.subproblems for run in runs),
+        conic_solves=sum(run.conic_solves for run in runs),
         seconds=seconds,
         runs=tuple(runs),
         optima=tuple(optima),

@@ -51,6 +51,7 @@ def report(run: Run, algorithm: Algorithm) -> Result:
         solution,
         tuple(source.user_constraints),
         Restatement(last, run.previous) if last else None,
+        conic_solves=session.conic.solves,
     )
 
 

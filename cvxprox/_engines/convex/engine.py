@@ -33,8 +33,8 @@ _DIVERGENT = 1e12
 def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[Iterate]:
     """Yields the best point so far after each remedy, until one is accurate.
 
-    A `thorough` run looks for a feasible point before it believes a certificate that rests on the cones
-    of smooth atoms: to a conic solver, exp(x) at x >= 30 is as good as infinite. It also
+    A `thorough` run looks for a feasible point before it believes a certificate that rests on the
+    cones of smooth atoms: to a conic solver, exp(x) at x >= 30 is as good as infinite. It also
     works out which constraints are to blame, which a test of a level set has no use for.
     """
     if resumed := _resumed(session, start):

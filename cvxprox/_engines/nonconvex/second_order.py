@@ -33,8 +33,8 @@ _NEIGHBOURS, _NEAR = 4, 0.25
 class SecondOrderTest:
     """The second-order and kink tests of a KKT point.
 
-    `escape_points` yields points from which descent may go further. Once they have all come to nothing,
-    `guarantee` says what is known.
+    `escape_points` yields points from which descent may go further. Once they have all come to
+    nothing, `guarantee` says what is known.
     """
 
     def __init__(self, session: Session, iterate: Iterate) -> None:
