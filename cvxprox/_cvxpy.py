@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
+import copy
 from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
@@ -10,10 +10,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints.psd import SvecPSD
 from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
-from cvxpy.reductions.complex2real.complex2real import Complex2Real
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.solution import Solution
@@ -24,22 +26,44 @@ from ._linalg.sparse import Array, Sparse
 
 _EXACT = 1e-12  # a rational exponent this close to the user's is the user's
 
+Huber = type(cp.huber(0.0))  # `cp.huber` itself may be a function
+
 
 def has_conic_form(atom: cp.Expression) -> bool:
-    return type(atom) in CANON_METHODS
+    return _known_class(atom) is not None
 
 
 def conic_form(
     atom: cp.Expression, args: Sequence[cp.Expression]
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """The epigraph or hypograph of `atom` at `args`: an expression and its constraints."""
-    if getattr(atom, "approx_error", 0.0) > _EXACT:
-        atom = type(atom).__mro__[1](*atom.args, *atom.get_data())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # A perspective is compiled for a solver, whose order of triangles is to be Clarabel's.
-        context = SolverInfo(cp.CLARABEL) if isinstance(atom, cp.perspective) else None
-        return CANON_METHODS[type(atom)](atom, list(args), solver_context=context)
+    atom = exact(atom)
+    # A perspective is compiled for a solver, whose order of triangles is to be Clarabel's.
+    context = SolverInfo(cp.CLARABEL) if isinstance(atom, cp.perspective) else None
+    return CANON_METHODS[_known_class(atom)](atom, list(args), solver_context=context)
+
+
+def exact(atom: cp.Expression) -> cp.Expression:
+    """The atom with the exponents that the user gave, where CVXPY has rounded them to fractions."""
+    if getattr(atom, "approx_error", 0.0) <= _EXACT:
+        return atom
+    kind = next(k for k in type(atom).__mro__ if k in (Power, Pnorm, GeoMean))
+    data = atom.get_data()
+    return kind(*atom.args, *([atom.original_p, *data[1:]] if kind is Pnorm else data))
+
+
+def _known_class(atom: cp.Expression) -> type | None:
+    return next((kind for kind in type(atom).__mro__ if kind in CANON_METHODS), None)
+
+
+def support(atom: cp.Expression, direction: Array) -> float:
+    """The value of a support function. Unlike CVXPY's, it leaves the set's variable alone."""
+    variable, size = atom._parent.x, abs(direction).max()
+    if not size:
+        return 0.0
+    gain = cp.Maximize(cp.vdot(direction.reshape(variable.shape, order="F") / size, variable))
+    solution = _solution(cp.Problem(gain, atom._parent.constraints), cp.CLARABEL, {})
+    return size * solution.opt_val if solution.status == cp.OPTIMAL else np.nan
 
 
 def is_triangle(constraint: cp.Constraint) -> bool:
@@ -79,7 +103,14 @@ def stored_value(leaf: cp.Expression) -> Any:
 def store_value(leaf: cp.Expression, value: Any) -> None:
     """Sets a value without validating or projecting it."""
     sparse = leaf.sparse_idx is not None and sp.issparse(value)
-    leaf.save_value(value, sparse_path=sparse)
+    leaf.save_value(_on_pattern(leaf, value) if sparse else value, sparse_path=sparse)
+
+
+def _on_pattern(leaf: cp.Expression, value: Any) -> sp.coo_array:
+    """The entries of a value that a sparse leaf has, in the leaf's order."""
+    if sp.issparse(value):
+        value = sp.csr_array(value) if value.ndim == 2 else value.toarray()
+    return sp.coo_array((np.ravel(value[leaf.sparse_idx]), leaf.sparse_idx), shape=leaf.shape)
 
 
 def value_at(expression: cp.Expression, values: Sequence[tuple[cp.Variable, Any]]) -> Any:
@@ -98,7 +129,34 @@ def value_at(expression: cp.Expression, values: Sequence[tuple[cp.Variable, Any]
 
 def validated(leaf: cp.Expression, value: Any) -> Any:
     """`value` as the leaf would store it. Raises ValueError if it does not fit."""
-    return leaf._validate_value(value)
+    if leaf.sparse_idx is None or value is None:
+        return copy.copy(leaf._validate_value(value))
+    value = value if sp.issparse(value) else np.asarray(value)
+    if value.shape != leaf.shape:
+        raise ValueError(f"Invalid dimensions {value.shape}.")
+    kept = _on_pattern(leaf, value)
+    if np.count_nonzero(kept.data) < (value != 0).sum():
+        raise ValueError("One is not zero outside of the sparsity pattern.")
+    return leaf._validate_value(kept, True)
+
+
+def with_id(constraint: cp.Constraint, key: int) -> cp.Constraint:
+    """The same constraint under another id."""
+    twin = object.__new__(type(constraint))
+    vars(twin).update(vars(constraint), constr_id=key)
+    return twin
+
+
+def packed_dual(constraint: cp.Constraint, parts: list[Array]) -> Array:
+    """A cone's duals as the one array from which `Problem.unpack` takes them."""
+    if isinstance(constraint, (cp.ExpCone, cp.PowCone3D)):
+        packed = np.array([part.ravel(order="F") for part in parts])
+        return packed.T if isinstance(constraint, cp.ExpCone) else packed
+    numbers, vectors = parts if isinstance(constraint, cp.SOC) else parts[::-1]
+    rows = (vectors.T if constraint.axis == 0 else vectors).reshape(numbers.size, -1)
+    if isinstance(constraint, cp.SOC):
+        return np.column_stack([numbers, rows])
+    return np.vstack([rows.T, numbers])
 
 
 def store_outcome(
@@ -135,38 +193,22 @@ def solve_conic(
     return SOLVER_MAP_CONIC[solver].solve_via_data(data, False, verbose, options)
 
 
+def solve_quietly(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:
+    """`problem.solve`, without its warning about accuracy. Returns the status."""
+    solution = _solution(problem, solver, options)
+    if solution.status not in cp.settings.ERROR:
+        problem.unpack(solution)
+    return solution.status
+
+
+def _solution(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> Solution:
+    settings = copy.deepcopy(dict(options))  # which some interfaces change
+    verbose = bool(settings.pop("verbose", False))
+    data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
+    return chain.invert(chain.solve_via_data(problem, data, False, verbose, settings), inverse)
+
+
 def as_csc(matrix: Sparse) -> sp.csc_array:
     """The transpose of `matrix` by columns, which is `matrix` by rows."""
     pattern = matrix.pattern
     return sp.csc_array((matrix.values, pattern.col, pattern.pointers), shape=pattern.shape[::-1])
-
-
-class RealForm:
-    """A problem with complex numbers, restated in real ones."""
-
-    def __init__(self, objective: Any, constraints: Sequence[cp.Constraint]) -> None:
-        self._original = cp.Problem(objective, list(constraints))
-        self._reduction = Complex2Real()
-        self.problem, self._inverse = self._reduction.apply(self._original)
-        self._used = {variable.id for variable in self.problem.variables()}
-        # A part that the real problem does not mention, such as an imaginary one, is left at zero.
-        pairs = self._reduction.canon_methods._variables.values()
-        parts = [*self._original.variables(), *(part for pair in pairs for part in pair)]
-        self._zeros = {part.id: np.zeros(part.shape) for part in parts if part is not None}
-
-    def update_parameters(self) -> None:
-        self._reduction.update_parameters(self._original)
-
-    def lower(self, values: Mapping[int, Any]) -> dict[int, Any]:
-        """Values of the real variables, from those of the user's, both by id."""
-        lowered = self._reduction.var_backward(dict(values))
-        return {key: value for key, value in lowered.items() if key in self._used}
-
-    def lift(
-        self, values: Mapping[int, Any], duals: Mapping[int, Any]
-    ) -> tuple[dict[int, Any], dict[int, Any]]:
-        """Values and duals of the user's problem, from those of the real one."""
-        padded = {c.id: None for c in self._original.constraints if c.is_real()} | dict(duals)
-        real = Solution(cp.OPTIMAL, 0.0, self._zeros | dict(values), padded if duals else {}, {})
-        solution = self._reduction.invert(real, self._inverse)
-        return solution.primal_vars, solution.dual_vars

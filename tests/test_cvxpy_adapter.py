@@ -81,15 +81,3 @@ def test_solve_conic(solver):
     answer = _cvxpy.solve_conic(solver, matrices, cones, {}, False)
     x, y = (answer["x"], answer["y"]) if solver == cp.SCS else (answer.x, answer.z)
     assert (x[0], y[0]) == pytest.approx((1, 2), abs=1e-4)
-
-
-def test_real_form():
-    z, shift = cp.Variable(2, complex=True), cp.Parameter(complex=True, value=1j)
-    form = _cvxpy.RealForm(cp.Minimize(cp.norm(z - shift)), [])
-    shift.value = 2 + 3j
-    form.update_parameters()
-    form.problem.solve()
-    values = {variable.id: variable.value for variable in form.problem.variables()}
-    lifted, _ = form.lift(values, {})
-    assert lifted[z.id] == pytest.approx([2 + 3j] * 2, abs=1e-6)
-    assert form.lower(lifted).keys() == values.keys()

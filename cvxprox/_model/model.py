@@ -15,7 +15,6 @@ import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.pnorm import Pnorm
 
-from .. import _cvxpy
 from .._errors import ModelError, listing, quote
 from .._linalg.sparse import Array, Sparse, accumulate
 from .._reading.constraints import Dual, impose
@@ -30,6 +29,7 @@ from .._tape.builder import Builder
 from .._tape.forms import Form, flat, stack
 from .._tape.tape import Tape, Trace
 from .box import Bounds, Box
+from .evaluation import Evaluation, NoValue
 from .infinite import only_bounds_are_infinite
 
 
@@ -40,6 +40,7 @@ class Recipe(NamedTuple):
     relaxed: bool = False  # each constraint gets a slack, h - s, for a penalty to act on
     split: bool = False  # the objective's parts g and h become outputs of their own
     epigraphs: bool = False  # so do the epigraphs that replace the `two_sided` atoms, a relaxation
+    pointwise: bool = False  # every atom goes on the tape, so there are no auxiliary coordinates
 
 
 class Model:
@@ -56,8 +57,10 @@ class Model:
             builder.highest_lifted_degree = 1
         if recipe.epigraphs:
             builder.tops = {}
-        disciplined = source.is_dcp or source.is_dqcp
-        mode = Mode.CONIC if recipe.conic else Mode.SMOOTH
+        if recipe.pointwise:
+            builder.highest_lifted_degree = -1
+        disciplined = not recipe.pointwise and (source.is_dcp or source.is_dqcp)
+        mode = Mode.CONIC if recipe.conic else Mode.POINTWISE if recipe.pointwise else Mode.SMOOTH
         reader = Reader(builder, source.survey, mode, disciplined, nonlinear)
         self.placements = {v.id: Placement(reader, v) for v in source.survey.variables}
         self.variables = builder.n  # the number of coordinates that are the user's
@@ -101,6 +104,7 @@ class Model:
     def _assemble(self, builder: Builder, objective: Form, extras: list[Form]) -> None:
         self.n, self.m = builder.n, builder.m
         outputs = stack([objective, *(block.form for block in builder.blocks), *extras])
+        outputs = outputs.without_cancelled()
         self.tape = Tape(builder.slots, _joined(builder.coordinates), builder.nodes, outputs)
         self.rows = builder.rows()
         self.jacobian, self.jacobian_entries = self.tape.outputs.pattern.rows(1, 1 + self.m)
@@ -188,9 +192,10 @@ class Model:
 
     def evaluate(self, expression: cp.Expression, z: Array) -> Any:
         """CVXPY's value of an expression in the user's variables at z, or NaN if it has none."""
-        return _cvxpy.value_at(
-            expression, [(p.variable, p.value(z)) for p in self.placements.values()]
-        )
+        try:
+            return Evaluation({key: p.value(z) for key, p in self.placements.items()})(expression)
+        except NoValue:
+            return np.full(expression.shape, np.nan)
 
     def objective_at(self, z: Array) -> float:
         """f by CVXPY's own evaluation, which needs no auxiliary coordinates."""
@@ -237,7 +242,7 @@ class Model:
         """The user's variables at z, by id."""
         values = {key: placement.value(z) for key, placement in self.placements.items()}
         real_form = self.source.real_form
-        return real_form.lift(values, {})[0] if real_form else values
+        return real_form.lift(values) if real_form else values
 
     def dual_values(self, z: Array, y: Array) -> dict[int, Any]:
         """The user's constraints' duals for the multipliers y, by id, as CVXPY gives them."""
@@ -247,10 +252,7 @@ class Model:
                 duals[key] = y[parts[0].rows] * parts[0].factor
             elif parts:
                 duals[key] = [y[part.rows] * part.factor for part in parts]
-        if real_form := self.source.real_form:
-            values = {key: placement.value(z) for key, placement in self.placements.items()}
-            return real_form.lift(values, duals)[1]
-        return duals
+        return self.source.real_form.lift_duals(duals) if self.source.real_form else duals
 
 
 def _is_lifted(origin: Any) -> bool:

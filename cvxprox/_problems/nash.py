@@ -56,6 +56,8 @@ def nash(
 
 
 class _GameField:
+    function = None
+
     def __init__(self, costs: list[cp.Expression], owned: list[list[cp.Variable]]) -> None:
         self._costs, self._owned = costs, owned
         self.expressions = [*(variable for own in owned for variable in own), *costs]
@@ -112,11 +114,14 @@ class _View:
         if involved & self._own:
             in_kink = in_kink or self._has_own_kink(expression)
             return expression.copy([self.of(arg, in_kink) for arg in expression.args])
-        form = reader.in_mode(Mode.POINTWISE, disciplined=False).read(expression)
+        pointwise = reader.in_mode(Mode.POINTWISE, disciplined=False)
+        form = pointwise.read(expression)
         if in_kink:
             self.copies.append((reader.builder.free(form.size), form))
             form = self.copies[-1][0]
-        return reader.bind(cp.Variable(expression.shape, nonneg=expression.is_nonneg()), form)
+        return reader.bind(
+            cp.Variable(expression.shape, nonneg=pointwise.sign(expression) > 0), form
+        )
 
     def _has_own_kink(self, atom: cp.Expression) -> bool:
         """Whether the atom itself is not smooth, whatever its arguments are."""

@@ -118,6 +118,8 @@ def _fits(shape: tuple[int, ...], variable: cp.Variable) -> bool:
 
 
 class _ExpressionField:
+    function = None
+
     def __init__(self, parts: Any, variables: list[cp.Variable]) -> None:
         if not isinstance(parts, (list, tuple)) or len(parts) != len(variables):
             raise ModelError(f"F must be a list of {len(variables)} expressions, one a variable.")
@@ -163,7 +165,7 @@ class _FunctionField:
         parts = zip(np.split(x.copy(), self._cuts), self.expressions, strict=True)
         return [part.reshape(variable.shape, order="F") for part, variable in parts]
 
-    def _value(self, x: Array) -> Array:
+    def function(self, x: Array) -> Array:
         returned = self._function(*self._arguments(x))
         parts = [returned] if self._single else returned
         if not hasattr(parts, "__len__") or len(parts) != len(self.expressions):
@@ -181,4 +183,6 @@ class _FunctionField:
 
     def compile(self, reader: Reader, placements: Mapping[int, Placement]) -> Operator:
         sources = np.concatenate([placements[v.id].coordinates for v in self.expressions])
-        return FunctionOperator(self._value, self._derivative if self._jacobian else None, sources)
+        return FunctionOperator(
+            self.function, self._derivative if self._jacobian else None, sources
+        )

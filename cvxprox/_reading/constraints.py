@@ -16,6 +16,7 @@ from .._linalg.sparse import Array
 from .._tape.builder import Builder
 from .._tape.forms import Form, flat, numbered, stack
 from .reader import Mode, Reader
+from .survey import VARIABLE
 
 Relax = Callable[[Form], Form]
 
@@ -53,8 +54,11 @@ def impose(
             form = reader.read(constraint.expr, 0 if equality else lower)
         rows = builder.constrain(relax(form), origin, equality)
         return [Dual(rows.reshape(constraint.shape, order="F"))]
+    if isinstance(constraint, cp.SOC) and constraint.args[0].size and not constraint.args[1].size:
+        rows = builder.constrain(relax(-reader.read(constraint.args[0], -lower)), origin)
+        return [Dual(rows), Dual(_as_dual(constraint, np.zeros((len(rows), 0), dtype=np.intp)))]
     if any(arg.size == 0 for arg in constraint.args):
-        return []
+        return [Dual(np.zeros(arg.shape, dtype=np.intp)) for arg in constraint.args]
     if isinstance(constraint, cp.PSD):
         shape = constraint.shape
         dual = impose_semidefinite(builder, reader.read(constraint.expr), shape[-1], origin, relax)
@@ -100,6 +104,14 @@ def impose_semidefinite(
     return Dual(source, np.where(np.eye(order), 1.0, np.sqrt(0.5)))
 
 
+def impose_symmetry(reader: Reader, matrix: cp.Expression, origin: Any) -> None:
+    if reader.traits(matrix) & VARIABLE and not matrix.is_symmetric():
+        form, entries = reader.read(matrix), numbered(matrix.shape)
+        row, col = np.triu_indices(matrix.shape[-1], 1)
+        upper, lower = entries[..., row, col].ravel(), entries[..., col, row].ravel()
+        reader.builder.constrain(form.take(upper) - form.take(lower), origin, equality=True)
+
+
 def _columns(constraint: Any, arg: cp.Expression) -> Array:
     """Row k holds the entries of `arg` that belong to cone k."""
     entries = numbered(arg.shape)
@@ -129,11 +141,19 @@ def _long_power(reader: Reader, constraint: cp.PowConeND, origin: Any, relax: Re
     builder, runs = reader.builder, _columns(constraint, constraint.W)
     count, length = runs.shape
     bases, height = (relax(reader.read(arg)) for arg in constraint.args)
+    if length == 1:  # w >= |z|
+        rows = builder.cone(SecondOrder, interleave([bases, height]), 2, origin)
+        return [Dual(_as_base_dual(constraint, rows[::2, None])), Dual(rows[1::2])]
     alpha = flat(reader.setting(constraint.alpha))[runs]
     shares = (alpha / alpha[:, ::-1].cumsum(axis=1)[:, ::-1])[:, :-1].ravel(order="F")
     links = builder.free(count * (length - 2))
     firsts = bases.take(runs[:, :-1].ravel(order="F"))
     form = interleave([firsts, stack([links, bases.take(runs[:, -1])]), stack([height, links])])
     rows = builder.cone(PowerCone, form, 3, origin, shares).reshape(length - 1, count, 3)
-    of_bases = _as_dual(constraint, np.vstack([rows[:, :, 0], rows[-1, :, 1]]).T)
-    return [Dual(of_bases.squeeze() if of_bases.shape[-1] == 1 else of_bases), Dual(rows[0, :, 2])]
+    of_bases = np.vstack([rows[:, :, 0], rows[-1, :, 1]]).T
+    return [Dual(_as_base_dual(constraint, of_bases)), Dual(rows[0, :, 2])]
+
+
+def _as_base_dual(constraint: cp.PowConeND, rows: Array) -> Array:
+    rows = _as_dual(constraint, rows)
+    return rows.squeeze() if rows.shape[-1] == 1 else rows

@@ -182,6 +182,8 @@ def mapped(
         parts = [(values > 0, polarity), (values < 0, -polarity)]
     else:
         parts = [(values != 0, 0)]
+    if not values.any():
+        reader.read(arg, polarity)  # its domain holds all the same
     terms = [
         reader.builder.shared(reader.read(arg, sense), int(part.sum())).mapped(
             row[part], col[part], values[part], size

@@ -17,7 +17,7 @@ from .._errors import ModelError, quote
 from .._linalg.sparse import Array
 from .._tape import operations as ops
 from .._tape.forms import Form
-from .constraints import impose, impose_semidefinite, interleave
+from .constraints import impose, impose_semidefinite, impose_symmetry, interleave
 from .linear import lines, total
 from .opaque import opaque
 from .reader import Mode, Reader, Rules
@@ -72,7 +72,8 @@ def _largest(reader: Reader, atom: Any, pieces: Form, size: int, sense: int) -> 
 
 def _signed(reader: Reader, arg: cp.Expression, sign: int, sense: int) -> Form:
     """sign * arg, as a piece of a maximum of polarity `sense`."""
-    if sense < 0 and reader.traits(arg) & LOOSE and not (sign * arg).is_convex():
+    is_loose = sense < 0 and reader.traits(arg) & LOOSE
+    if is_loose and not (reader.trusts(arg) and (sign * arg).is_convex()):
         sense = 0  # nothing would tighten the epigraph of a piece that seems not to be the largest
     return reader.read(arg, sign * sense * (reader.mode is Mode.SMOOTH)).scaled(sign)
 
@@ -205,8 +206,7 @@ def _eigenvalue_ratio(reader: Reader, atom: Any, polarity: int) -> Form:
         floor = metric
     impose_semidefinite(builder, floor, order, atom)
     for arg in atom.args:
-        if not arg.is_symmetric():
-            impose(reader, cp.upper_tri(arg) == cp.upper_tri(arg.T))
+        impose_symmetry(reader, arg, atom)
     scaled = builder.product(reader.broadcast(ratio, (), (matrix.size,)), metric)
     impose_semidefinite(builder, scaled - matrix, order, atom)
     return ratio
@@ -262,9 +262,11 @@ def _epigraph(reader: Reader, atom: Any, polarity: int) -> Form:
         expression, constraints = atom.args[0].objective.expr, atom.args[0].constraints
     elif _cvxpy.has_conic_form(atom):
         args = [_stand_in(reader, atom, k, polarity) for k in range(len(atom.args))]
-        baked = hidden_parameters(atom) if not isinstance(atom, cp.huber) else []
+        baked = hidden_parameters(atom) if not isinstance(atom, _cvxpy.Huber) else []
         if isinstance(atom, QuadForm) and reader.traits(atom.args[1]) & PARAMETER:
             baked = atom.args[1].parameters()
+        if isinstance(atom, cp.tr_inv):  # CVXPY's value needs what its cones leave out
+            impose_symmetry(reader, atom.args[0], atom)
         for parameter in baked:
             reader.builder.guard(parameter)
         try:

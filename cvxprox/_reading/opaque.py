@@ -11,13 +11,14 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.logic import LogicExpression
 from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.constraints import Equality
 
 from .. import _cvxpy
 from .._errors import ModelError, quote
 from .._linalg.sparse import Array
 from .._tape import operations as ops
 from .._tape.forms import Form, flat, stack
-from .constraints import impose
+from .constraints import impose, impose_symmetry
 from .reader import Reader
 from .survey import VARIABLE
 
@@ -41,10 +42,12 @@ def opaque(reader: Reader, atom: Any, polarity: int) -> Form:
             f"cvxprox cannot handle {quote(atom)} in this position. Use it only where the DCP "
             "rules allow it, or rewrite it with other atoms."
         )
-    if isinstance(atom, (cp.log_det, cp.tr_inv, cp.von_neumann_entr, MatrixFrac)):
-        for constraint in _cvxpy.own_domain(atom):
-            if reader.traits(constraint) & VARIABLE:
-                impose(reader, constraint, origin=atom)
+    for constraint in _cvxpy.own_domain(atom):
+        if reader.traits(constraint) & VARIABLE and not isinstance(constraint, Equality):
+            impose(reader, constraint, origin=atom)
+    if isinstance(atom, (*_OF_SYMMETRIC, MatrixFrac)) and not isinstance(atom, cp.log_det):
+        for matrix in atom.args[isinstance(atom, MatrixFrac) :]:
+            impose_symmetry(reader, matrix, atom)
     inputs = stack([reader.argument(atom, k, polarity) for k in range(len(atom.args))])
     function = _AtomFunction(atom)
     reader.builder.exact_hessian &= inputs.size <= ops.Opaque.MOST_INPUTS

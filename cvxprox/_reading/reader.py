@@ -15,6 +15,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.prod import Prod
 
 from .._cvxpy import stored_value
 from .._errors import ModelError, quote
@@ -63,7 +65,7 @@ class Reader:
         """A `disciplined` model is DCP or DQCP, and has the domains that CVXPY gives its atoms."""
         self.builder, self.traits, self.mode = builder, survey.traits, mode
         self.disciplined = disciplined
-        self.leaves: dict[int, Form] = {}
+        self.leaves: dict[int, Form] = {}  # by CVXPY's id
         self._nonlinear = nonlinear
         self._polarised = {Mode.CONIC: CURVED, Mode.SMOOTH: KINK, Mode.POINTWISE: 0}[mode]
         self._forms: dict[tuple[int, int], Form] = {}
@@ -94,6 +96,8 @@ class Reader:
             return rule(self, expression, polarity)
         if not traits & VARIABLE:
             return self.builder.given(expression, expression.size)
+        if isinstance(expression, Atom) and not expression.args[0].size:
+            return _of_nothing(expression)
         return self._nonlinear(self, expression, polarity)
 
     def argument(self, atom: cp.Expression, position: int, polarity: int) -> Form:
@@ -103,12 +107,12 @@ class Reader:
             return self.read(arg)
         if not self.trusts(*atom.args):
             return self.read(arg)
-        return self.read(arg, polarity * (atom.is_incr(position) or -atom.is_decr(position)))
+        slope = 1 if atom.is_incr(position) else -1 if atom.is_decr(position) else 0
+        return self.read(arg, polarity * slope)
 
     def bind(self, stand_in: cp.Variable, form: Form) -> cp.Variable:
         """Makes a new variable read as `form`."""
-        self.leaves[id(stand_in)] = form
-        self.traits(stand_in)  # which keeps it, and so its id, alive
+        self.leaves[stand_in.id] = form
         return stand_in
 
     def is_polarised(self, expression: cp.Expression) -> bool:
@@ -172,6 +176,15 @@ class Reader:
         axes = np.atleast_1d(axis)
         entries = np.moveaxis(entries, axes, np.arange(-len(axes), 0))
         return entries.reshape(atom.size, -1, order="F")
+
+
+def _of_nothing(atom: Atom) -> Form:
+    """An atom of an empty array."""
+    if isinstance(atom, Prod):
+        return Form.constant(np.ones(atom.size))
+    if atom.is_atom_convex() and atom.is_nonneg():  # a norm or a sum of squares
+        return Form.constant(np.zeros(atom.size))
+    raise ModelError(f"{quote(atom)} has no value, as its argument is empty. Leave it out.")
 
 
 def _common_sign(values: Array) -> Array:

@@ -10,6 +10,7 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
+from .._cvxpy import Huber
 from .._linalg.sparse import Array
 from .._tape import operations as ops
 from .._tape.forms import Form, stack
@@ -46,7 +47,9 @@ def keep_positive(reader: Reader, atom: Any, position: int, form: Form, steep: b
 
 @SMOOTH(*_ELEMENTWISE)
 def _elementwise(reader: Reader, atom: Any, polarity: int) -> Form:
-    operation, (low, high) = _ELEMENTWISE[type(atom)]
+    operation, (low, high) = next(
+        _ELEMENTWISE[kind] for kind in type(atom).__mro__ if kind in _ELEMENTWISE
+    )
     form = reader.argument(atom, 0, polarity)
     if high < np.inf:
         reader.builder.domain(stack([form - low, -form + high]), atom, steep=True)
@@ -55,11 +58,18 @@ def _elementwise(reader: Reader, atom: Any, polarity: int) -> Form:
     return reader.builder.apply(operation, form)
 
 
+def needs_nonnegative_base(atom: Power, disciplined: bool) -> bool:
+    p = float(atom.p.value)
+    restricted = disciplined and (p < 0 or is_restricted_power(atom))
+    return p % 1 != 0 or p == -1 or restricted  # x**-1 is CVXPY's inv_pos
+
+
 @SMOOTH(Power)
 def _power(reader: Reader, atom: Any, polarity: int) -> Form:
     builder, base = reader.builder, atom.args[0]
     p = float(reader.setting(atom.p)[0])
     if p == 0:
+        reader.read(base)  # its domain holds all the same
         return Form.constant(np.ones(atom.size))
     if p == 1:
         return reader.read(base, polarity)
@@ -67,8 +77,7 @@ def _power(reader: Reader, atom: Any, polarity: int) -> Form:
         return total(
             builder.apply(ops.Square, reader.argument(base, 0, polarity)), reader.runs(base)
         )
-    restricted = reader.disciplined and (p < 0 or is_restricted_power(atom))
-    positive = p % 1 != 0 or p == -1 or restricted  # x**-1 is CVXPY's inv_pos
+    positive = needs_nonnegative_base(atom, reader.disciplined)
     if polarity and reader.mode is Mode.SMOOTH:
         side = 1 if positive or (p > 0 and p % 2) else reader.sign(base)
         form = reader.read(base, polarity * int(np.sign(p)) * (abs(side) if p % 2 else side))
@@ -83,7 +92,7 @@ def _power(reader: Reader, atom: Any, polarity: int) -> Form:
     return builder.apply(ops.Square if p == 2 else ops.IntegerPower, form, p)
 
 
-@SMOOTH(cp.huber)
+@SMOOTH(Huber)
 def _huber(reader: Reader, atom: Any, polarity: int) -> Form:
     form = reader.argument(atom, 0, polarity)
     return reader.builder.apply(ops.Huber, form, reader.setting(atom.M)[0])
@@ -97,7 +106,10 @@ def _xexp(reader: Reader, atom: Any, polarity: int) -> Form:
 
 @SMOOTH(cp.one_minus_pos)
 def _one_minus(reader: Reader, atom: Any, polarity: int) -> Form:
-    return -reader.read(atom.args[0], -polarity) + 1.0
+    form = reader.read(atom.args[0])
+    keep_positive(reader, atom, 0, form, steep=False)
+    reader.builder.domain(-form + 1.0, atom, steep=False)
+    return -form + 1.0
 
 
 @SMOOTH(cp.rel_entr, cp.kl_div)

@@ -34,7 +34,7 @@ class Placement:
         self.whole = self.form.size == variable.size
         if not self.whole:
             self.form = self.form.take(local).placed(self.entries, variable.size)
-        reader.leaves[id(variable)] = self.form
+        reader.leaves[variable.id] = self.form
 
     def impose_attributes(self, reader: Reader) -> None:
         variable, builder = self.variable, reader.builder
@@ -108,6 +108,6 @@ def _independent_entries(variable: cp.Variable) -> tuple[Array, Array]:
 
 @LINEAR(cp.Variable)
 def _variable(reader: Reader, variable: cp.Variable, polarity: int) -> Form:
-    if id(variable) not in reader.leaves:  # one that CVXPY made for an atom's cones
+    if variable.id not in reader.leaves:  # one that CVXPY made for an atom's cones
         Placement(reader, variable).impose_attributes(reader)
-    return reader.leaves[id(variable)]
+    return reader.leaves[variable.id]

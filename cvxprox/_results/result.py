@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.constraints import Equality, Inequality
 
 from .._errors import ModelError, quote
 from .._linalg.sparse import Array
+from .._reading.source import dual_keys
 from .plots import convergence
 from .record import Record
 from .summary import as_html, as_text
@@ -50,6 +52,10 @@ class Result(Record):
 
     def dual(self, constraint: cp.Constraint) -> Any:
         """The dual value of a constraint in this solve, in CVXPY's shape and sign."""
+        if -1 in self._solution.duals:  # some share an id
+            for own, key in zip(self._constraints, dual_keys(self._constraints), strict=True):
+                if own is constraint:
+                    return copy.deepcopy(self._solution.duals[key])
         return _look_up(self._solution.duals, constraint, "constraint")
 
     def bound_duals(self, variable: cp.Variable) -> tuple[Array, Array] | None:
@@ -104,14 +110,24 @@ def _look_up(table: Mapping[int, Any], key: Any, kind: str) -> Any:
     return copy.deepcopy(table[key.id])
 
 
+def _were_swapped(left: cp.Expression, right: cp.Expression) -> bool:
+    """Python turns a == b into b == a if the class of b derives from that of a.
+
+    Both spellings then give one constraint. What tells them apart is that a was built first.
+    """
+    return type(left) is not type(right) and isinstance(left, type(right)) and left.id > right.id
+
+
 def _tightening(constraint: cp.Constraint) -> int:
     """+1 if raising the constant side raises h in h <= 0 or h == 0, and -1 if it lowers it."""
     if isinstance(constraint, (Equality, Inequality)):
         left, right = constraint.args
-        return 1 if left.is_constant() and not right.is_constant() else -1
+        if left.is_constant() or right.is_constant():
+            return -1 if right.is_constant() else 1
+        return 1 if isinstance(constraint, Equality) and _were_swapped(left, right) else -1
     if isinstance(constraint, cp.PSD):
         # A >> B is stored as A - B. Unless B is constant, the unit goes to the larger side.
-        terms = constraint.expr.args
+        terms = constraint.expr.args if isinstance(constraint.expr, AddExpression) else []
         return -1 if len(terms) > 1 and not terms[-1].is_constant() else 1
     if isinstance(constraint, (cp.NonNeg, cp.NonPos, cp.Zero)):
         return 1 if isinstance(constraint, cp.NonNeg) else -1

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality
 
 from .._errors import quote
+from .._reading.source import dual_keys
 from .record import Record
 
 _MOST_CONSTRAINTS = 10
@@ -67,8 +68,8 @@ def _binding(result: Record) -> list[tuple[str, str]]:
     if result.status == cp.INFEASIBLE:  # its duals are a certificate
         return []
     duals = {}
-    for constraint in result._constraints:
-        dual = result._solution.duals[constraint.id]
+    for constraint, key in zip(result._constraints, dual_keys(result._constraints), strict=True):
+        dual = result._solution.duals[key]
         if dual is not None:
             parts = dual if isinstance(dual, list) else [dual]
             duals[constraint] = np.concatenate([np.ravel(part) for part in parts])

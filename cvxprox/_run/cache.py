@@ -23,7 +23,9 @@ def workspace_of(problem: Any) -> Workspace:
     workspace = _workspaces.get(problem)
     if workspace is not None:
         workspace.source.check_parameters()
-        return workspace
+        if workspace.source.is_valid():
+            return workspace
+        del _workspaces[problem]
     if isinstance(problem, cp.Problem):
         source = Source(problem.objective, problem.constraints)
     else:

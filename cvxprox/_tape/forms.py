@@ -16,6 +16,9 @@ from .._linalg.sparse import Array, ragged
 
 NONLINEAR = 3  # the degree of whatever is not a polynomial of degree 2 or less
 
+ROUNDING = 1e-14  # of the sizes of the terms of a coefficient
+
+_CANCELLED = 1e-9  # the same, in a row that is rounding as a whole
 _FEW_TERMS = 1000  # up to here, merging repeated terms costs more than it saves
 _ZERO, _ONE = np.zeros(1, dtype=np.intp), np.ones(1)
 
@@ -105,11 +108,32 @@ class Form:
             return self.take(col).scaled(values).summed(row, size)
         slots, narrowed = np.unique(self.col, return_inverse=True)
         own = sp.csr_array((self.val, (self.row, narrowed)), shape=(self.size, len(slots)))
-        product = (sp.csr_array((values, (row, col)), shape=(size, self.size)) @ own).tocoo()
+        matrix = sp.csr_array((values, (row, col)), shape=(size, self.size))
+        product = matrix @ own
+        product = product.multiply(abs(product) > ROUNDING * (abs(matrix) @ abs(own))).tocoo()
         terms = (product.row.astype(np.intp), slots[product.col], product.data)
         most = int(np.bincount(terms[0] if self.level == 0 else row).max(initial=0))
         width = most * (min(self.width, 1) if self.level == 0 else self.width)
         return Form(size, terms, self.degree, self.level, width)
+
+    def without_cancelled(self) -> Form:
+        """Without terms that add up to rounding error, as those of 0.1 x + 0.2 x - 0.3 x do.
+
+        Scaled like any other, a row of such errors would be a constraint that nobody wrote.
+        """
+        keys = self.row * (self.col.max(initial=0) + 1) + self.col
+        places, first, owner = np.unique(keys, return_index=True, return_inverse=True)
+        if len(places) == len(keys):
+            return self
+        sums, sizes = abs(np.bincount(owner, self.val)), np.bincount(owner, abs(self.val))
+        cancelled = sums < _CANCELLED * sizes
+        if not cancelled.any():
+            return self
+        row = self.row[first]
+        is_noise = np.bincount(row, sums) < ROUNDING * np.bincount(row, sizes)
+        kept = ~((sums < ROUNDING * sizes) | (cancelled & is_noise[row]))[owner]
+        terms = (self.row[kept], self.col[kept], self.val[kept])
+        return Form(self.size, terms, self.degree, self.level, self.width)
 
 
 def _joined(forms: Sequence[Form]) -> tuple[tuple[Array, Array, Array], int, int]:
@@ -141,6 +165,13 @@ def stack(forms: Sequence[Form]) -> Form:
     row += (ends - sizes).repeat([len(form.row) for form in forms])
     width = max([form.width for form in forms])
     return Form(int(ends[-1]), (row, col, val), degree, level, width, all(f.plain for f in forms))
+
+
+def dense(value: Any) -> Array:
+    """A number, an array or a sparse matrix as an array, complex if it is."""
+    if type(value) is np.ndarray:
+        return value
+    return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
 def flat(value: Any) -> Array:

@@ -1,0 +1,126 @@
+"""CVXPY's own values of expressions, at a point that the variables need not hold."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+from scipy.special import roots_sh_legendre
+
+from .. import _cvxpy
+from .._linalg.sparse import Array
+from .._tape.forms import dense
+
+_TAKE_SPARSE = (MulExpression, QuadForm, NegExpression, cp.transpose, Wrap)
+_ENTROPIES = (cp.von_neumann_entr, quantum_rel_entr)
+
+
+class NoValue(Exception):
+    """CVXPY has no way to evaluate an atom at a point of its domain."""
+
+
+class Evaluation:
+    """Each atom's `numeric`, once for each node. It gives NaN where CVXPY would raise.
+
+    An indicator counts as zero, and a partial optimisation as its objective: the caller sees to
+    their constraints. Exponents are the user's, where CVXPY would round them to fractions.
+    """
+
+    def __init__(self, values: Mapping[int, Any], quadrature: bool = True) -> None:
+        """`values` are by id. With `quadrature`, an entropy has the `quad_approx` of its cones."""
+        self.values, self._quadrature = values, quadrature
+        self.used_quadrature = False
+        self._known: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, node: Any) -> Array:
+        return dense(self._value(node) if isinstance(node, cp.Expression) else node)
+
+    def _value(self, node: Any) -> Any:
+        known = self._known.get(id(node))
+        if known is None:  # an id is only good while its object lives
+            known = self._known[id(node)] = (self._new_value(node), node)
+        return known[0]
+
+    def _new_value(self, node: Any) -> Any:
+        if isinstance(node, cp.Variable):
+            return self.values[node.id]
+        if isinstance(node, indicator):
+            return np.zeros(())
+        if not node.args:
+            value = _cvxpy.stored_value(node)
+            return sp.csr_array(value) if sp.issparse(value) and value.ndim == 2 else dense(value)
+        if isinstance(node, PartialProblem):
+            return self._value(node.args[0].objective.expr)
+        if 0 in node.shape:
+            return np.zeros(node.shape)
+        args = [self._value(arg) for arg in node.args]
+        if not all(type(arg) is np.ndarray for arg in args) and not _keeps_sparse(node, args):
+            args = [dense(arg) for arg in args]
+        try:
+            value = self._numeric(node, args)
+        except ValueError:  # which LinAlgError is
+            value = np.nan
+        return value if sp.issparse(value) else _shaped(np.asarray(value), node.shape)
+
+    def _numeric(self, atom: Any, args: list[Any]) -> Any:
+        if isinstance(atom, cp.perspective):
+            return _perspective(atom, *args)
+        if isinstance(atom, SuppFuncAtom):
+            value = _cvxpy.support(atom, args[0])
+            if not np.isfinite(value):  # on the edge of its domain, only rounding decides that
+                raise NoValue
+            return value
+        value = _cvxpy.exact(atom).numeric(args)
+        if self._quadrature and isinstance(atom, _ENTROPIES) and atom.quad_approx:
+            self.used_quadrature = True
+            return _approximate_entropy(atom, *args) if np.isfinite(value) else value
+        return value
+
+
+def approximate_rel_entr(x: Array, y: Array, m: int, k: int) -> Array:
+    """x log(x / y), with Fawzi, Saunderson and Parrilo's m nodes and k square roots."""
+    nodes, weights = roots_sh_legendre(m)
+    root = ((y / x) ** 0.5**k - 1)[..., None]
+    logs = 2**k * (weights * root / (nodes * root + 1)).sum(axis=-1)
+    return np.where(x > 0, -x * logs, 0.0)
+
+
+def _approximate_entropy(atom: Any, first: Array, second: Array | None = None) -> Any:
+    x, u = np.linalg.eigh(first)
+    if second is None:
+        return -approximate_rel_entr(x, np.ones(1), *atom.quad_approx).sum()
+    y, v = np.linalg.eigh(second)
+    terms = approximate_rel_entr(x[:, None], np.maximum(y, 0), *atom.quad_approx)
+    return (abs(u.conj().T @ v) ** 2 * terms).sum()
+
+
+def _keeps_sparse(atom: Any, args: list[Any]) -> bool:
+    if isinstance(atom, AddExpression):
+        return all(sp.issparse(arg) and arg.shape == atom.shape for arg in args)
+    return isinstance(atom, _TAKE_SPARSE) and all(np.ndim(arg) <= 2 for arg in args)
+
+
+def _shaped(value: Array, shape: tuple[int, ...]) -> Array:
+    if value.shape == shape:
+        return value
+    return np.full(shape, value.item()) if value.size == 1 else value.reshape(shape, order="F")
+
+
+def _perspective(atom: cp.perspective, scale: Array, *args: Array) -> Any:
+    """As CVXPY's, which would change the variables, and has no limit for a scale of zero."""
+    if scale <= 0 or np.isclose(scale, 0):
+        raise NoValue
+    scaled = {v.id: arg / scale for v, arg in zip(atom.f.variables(), args, strict=True)}
+    return scale * Evaluation(scaled)(atom.f)
