@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import io
 import math
-import threading
 import time
-import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from contextlib import nullcontext
 from enum import Enum
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -22,11 +19,10 @@ from .._cones.semidefinite import triangle
 from .._errors import Interrupted, ModelError
 from .._linalg.sparse import Array, Sparse
 from .quadratic import Quadratic, Step
+from .settings import accuracy_options, silenced, with_time_limit
 from .statement import state
 
-_SCS_TIGHTEST = 1e-9
-_SCS_ITERATIONS = 20_000
-_STDOUT = threading.Lock()  # two threads that swap it at once would never put it back
+_TRIAL_SECONDS = 1.0
 _ROUGH = {"equilibrate_enable": False, "iterative_refinement_enable": False, "max_iter": 50}
 
 
@@ -108,15 +104,15 @@ class ConicSolver:
         }
         constraints = [x >= -1, *(samples[type(cone)] for cone in rows.cones)]
         problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), constraints)
+        options = self._options
+        if math.isfinite(self.deadline):  # so that an old release's refusal of a limit shows here
+            options = with_time_limit(name, options, _TRIAL_SECONDS)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                data, chain, _ = problem.get_problem_data(name)
-                options = {k: v for k, v in self._options.items() if k != "verbose"}
-                chain.solve_via_data(problem, data, solver_opts=options)
+            with silenced():
+                _cvxpy.solve_quietly(problem, name, options | {"verbose": False})
         except Exception as error:  # each solver has its own way to refuse
             raise ModelError(
-                f"The solver {name} with the options {self._options} cannot solve this model's "
+                f"The solver {name} with the options {options} cannot solve this model's "
                 f"subproblems: {error} Leave out `solver`, or check `solver_options`."
             ) from error
 
@@ -140,8 +136,9 @@ class ConicSolver:
         return (self._attempt(name, qp, accuracy, {}) for name in self.names)
 
     def _attempt(self, name: str, qp: Quadratic, accuracy: float, extra: dict[str, Any]) -> Answer:
-        options = _settings(name, accuracy, self.check_time()) | extra
+        options = accuracy_options(name, accuracy) | extra
         options |= self._options if name == self.names[0] else {}
+        options = with_time_limit(name, options, self.check_time())
         self.subproblems += 1
         self.solves += 1
         run = self._direct if name in (cp.CLARABEL, cp.SCS) else self._stated
@@ -186,7 +183,7 @@ class ConicSolver:
         matrices["c"] = np.concatenate([qp.gradient, np.zeros(len(soft))])
         cones = layout.cones if m else layout.cones | {"nonneg": 1}  # SCS needs a row: 0 <= 1
         verbose = bool(options.pop("verbose", False))
-        with _silence() if name == cp.SCS and not verbose else nullcontext():
+        with silenced() if name == cp.SCS and not verbose else nullcontext():
             answer = _cvxpy.solve_conic(name, matrices, cones, options, verbose)
         if name == cp.SCS:
             if answer["info"]["status_val"] == -5:  # SCS catches Ctrl-C itself
@@ -202,10 +199,8 @@ class ConicSolver:
         """Any other solver gets a `cp.Problem`, which CVXPY compiles each time."""
         d = cp.Variable(len(qp.gradient))
         problem, multipliers = state(qp, d)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            problem.solve(solver=name, **options)
-        return problem.status, qp.gradient * np.nan if d.value is None else d.value, multipliers()
+        status = _cvxpy.solve_quietly(problem, name, options)
+        return status, qp.gradient * np.nan if d.value is None else d.value, multipliers()
 
 
 def _extended(
@@ -217,21 +212,3 @@ def _extended(
         np.concatenate([a[used], b]) for a, b in zip((col, row, values), more, strict=True)
     )
     return _cvxpy.as_csc(Sparse.of(col, row, values, shape))
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    """SCS prints its errors however quiet it was told to be."""
-    with _STDOUT, redirect_stdout(io.StringIO()):
-        yield
-
-
-def _settings(name: str, accuracy: float, seconds: float) -> dict[str, Any]:
-    if name == cp.CLARABEL:
-        tolerances = dict.fromkeys(["tol_feas", "tol_gap_abs", "tol_gap_rel"], accuracy)
-        return {**tolerances, "time_limit": seconds}
-    if name == cp.SCS:
-        tolerances = dict.fromkeys(["eps_abs", "eps_rel"], max(accuracy, _SCS_TIGHTEST))
-        limit = seconds if math.isfinite(seconds) else 0
-        return {**tolerances, "max_iters": _SCS_ITERATIONS, "time_limit_secs": limit}
-    return {}
