@@ -208,12 +208,12 @@ def test_the_model_is_sent_once_for_each_chunk():
     assert 2 <= pool.submitted <= 20
 
 
-def test_a_killed_worker_loses_no_result(tmp_path):
-    x, level, home = cp.Variable(), cp.Parameter(), os.getpid()
+def test_a_killed_worker_loses_no_result():
+    x, level, home, calls = cp.Variable(), cp.Parameter(), os.getpid(), np.zeros(12)
 
     def field(v):
         if os.getpid() == home:
-            (tmp_path / str(int(level.value))).touch()
+            calls[int(level.value)] += 1
         elif level.value == 11:
             os._exit(1)
         return v
@@ -222,7 +222,7 @@ def test_a_killed_worker_loses_no_result(tmp_path):
     with ProcessPoolExecutor(1) as pool, pytest.warns(RuntimeWarning, match="lost"):
         results = cvxprox.sweep(inequality, {level: range(12)}, pool)
     assert [result.primal(x) for result in results] == pytest.approx(range(12), abs=1e-7)
-    repeated = {int(file.name) for file in tmp_path.iterdir()}
+    repeated = set(np.flatnonzero(calls > 2))  # it takes two to confirm a worker's F
     assert 11 in repeated and repeated.isdisjoint(range(1, 6))
 
 

@@ -9,19 +9,23 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from .. import _cvxpy
 from .._errors import ModelError
+from .._linalg.sparse import Array
+from .._reading.source import Source
 from .._results.record import Iteration
 from .._results.result import Result
 from .._results.write_back import write_values
+from .._tape.forms import flat
 from .._verdict.residuals import UNDEFINED
 from .cache import workspace_of
 from .one_run import default_algorithm, solve_once
@@ -29,6 +33,9 @@ from .options import Options
 from .report import empty_solution
 
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+
+_SAME = 1e-9  # of its largest value, between one function in two processes
+_NEARBY = 0.999  # a point at which F does not cancel to rounding, as a multiple of a solution
 
 Outcome = Result | Exception
 
@@ -60,8 +67,12 @@ def dispatch(
     outcomes: dict[int, Outcome],
 ) -> None:
     """Fills `outcomes` by task number as runs finish, so that an interruption loses none."""
+    if executor is not None and hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor(pure=False)
     if executor is not None and not callable(getattr(executor, "submit", None)):
-        raise ModelError(f"`executor` must be a concurrent.futures.Executor, not {executor!r}.")
+        raise ModelError(
+            f"`executor` must be a concurrent.futures.Executor or a Dask Client, not {executor!r}."
+        )
     if executor is not None and job.options.callback is not None:
         raise ModelError("A `callback` cannot run on an executor's workers. Leave out one of them.")
     verbose, job = job.options.verbose, job._replace(options=replace(job.options, verbose=False))
@@ -75,13 +86,17 @@ def dispatch(
             outcomes.update(runs)
 
 
+def assign(parameters: Sequence[cp.Parameter], values: Sequence[Any]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        _cvxpy.store_value(parameter, value)
+
+
 def _here(job: Job, tasks: Sequence[Task]) -> Generator[tuple[int, Outcome], None, None]:
     source = workspace_of(job.problem).source
     resume = job.start
     for number, start, values in tasks:
         write_values(source, resume if start is None else start)
-        for parameter, value in zip(job.parameters, values, strict=True):
-            _cvxpy.store_value(parameter, value)
+        assign(job.parameters, values)
         seconds = min(job.options.seconds, max(job.deadline - time.time(), 1e-9))
         outcome = _attempt(job, replace(job.options, time_limit=seconds))
         if isinstance(outcome, Result) and outcome.status in SOLVED:
@@ -143,7 +158,7 @@ def _elsewhere(
     algorithm = job.options.algorithm or default_algorithm(source)
     parcel, ids = _packed(job), _cvxpy.next_id()
     constraints = tuple(source.user_constraints)
-    futures = {}
+    futures, unconfirmed = {}, []
     lost: list[tuple[Sequence[Task], Exception]] = []
     try:
         for chunk in _chunks(tasks):
@@ -157,11 +172,19 @@ def _elsewhere(
             except Exception as error:  # each executor has its own way to report a dead worker
                 lost.append((futures[future], error))
                 continue
-            for number, outcome in finished:
-                yield number, _with(outcome, algorithm=algorithm, _constraints=constraints)
+            for task, (outcome, readings) in zip(futures[future], finished, strict=True):
+                outcome = _with(outcome, algorithm=algorithm, _constraints=constraints)
+                if source.has_functions:  # to assign values now would disturb workers in threads
+                    unconfirmed.append((task, outcome, readings))
+                else:
+                    yield task.number, outcome
     finally:
         for future in futures:
             future.cancel()
+    for task, outcome, readings in unconfirmed:
+        assign(job.parameters, task.values)
+        _confirm(readings, _readings(source, outcome))
+        yield task.number, outcome
     if lost:
         warnings.warn(
             f"The executor lost {sum(len(chunk) for chunk, _ in lost)} of {len(tasks)} runs "
@@ -195,10 +218,42 @@ def _packed(job: Job) -> bytes:
         ) from error
 
 
-def _work(parcel: bytes, ids: int, tasks: Sequence[Task]) -> list[tuple[int, Outcome]]:
+def _work(parcel: bytes, ids: int, tasks: Sequence[Task]) -> list[tuple[Outcome, list[Array]]]:
     """Runs on a worker. The results go back without the model, which the caller has."""
     _cvxpy.reserve_ids(ids)
+    job = pickle.loads(parcel)
+    source = workspace_of(job.problem).source
     return [
-        (number, _with(outcome, algorithm=None, _constraints=(), _subproblem=None))
-        for number, outcome in _here(pickle.loads(parcel), tasks)
+        (_with(run, algorithm=None, _constraints=(), _subproblem=None), _readings(source, run))
+        for _, run in _here(job, tasks)
     ]
+
+
+def _readings(source: Source, outcome: Outcome) -> list[Array]:
+    """What the user's own functions give where a run ended."""
+    readings = []
+    with suppress(Exception), np.errstate(all="ignore"):  # they may raise anything
+        for parameter in source.parameters:
+            if isinstance(parameter, cp.CallbackParam):
+                value = parameter.value
+                readings.append(np.ravel(value.tocoo().data if sp.issparse(value) else value))
+        if source.field and source.field.function and isinstance(outcome, Result):
+            x = np.concatenate([flat(outcome.primal(v)) for v in source.field.expressions])
+            readings.append(source.field.function(x))
+            readings[-1] = np.append(readings[-1], source.field.function(_NEARBY * x))
+    return readings
+
+
+def _confirm(theirs: list[Array], ours: list[Array]) -> None:
+    """A function that is sent by its name reads its module's Parameters, and not the job's."""
+
+    def is_same(a: Array, b: Array) -> bool:
+        size = abs(a[np.isfinite(a)]).max(initial=0)
+        return a.shape == b.shape and np.allclose(a, b, rtol=0, atol=_SAME * size, equal_nan=True)
+
+    if len(theirs) != len(ours) or not all(map(is_same, theirs, ours)):
+        raise ModelError(
+            "F or a CallbackParam has other values on the executor's workers than here. A function "
+            "that is imported from a module does not see the Parameters that are sent with the "
+            "model. Make it a closure over them, or use `executor=None`."
+        )

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from .. import _cvxpy
-from .._engines.shared.session import Session
 from .._errors import ModelError, quote
+from .._reading.source import Source
 from .._results.result import Result
 from .._results.write_back import write_back, write_values
-from .._tape.forms import flat
-from .._tape.operators import FunctionOperator
-from .dispatch import Job, Outcome, Task, dispatch, results_of
+from .dispatch import Job, Outcome, Task, assign, dispatch, results_of
 from .multistart import multistart
 from .one_run import numerics, open_session, solve_once
 from .options import Options
@@ -49,39 +48,31 @@ def sweep(
     solve = solve_once if settings.starts == 1 else multistart
     finished: dict[int, Outcome] = {}
     job = None
-    _assign(parameters, path[0])
+    assign(parameters, path[0])
     try:
         with numerics():
             session, _ = open_session(problem, settings, time.perf_counter())
-        _check_used(session, parameters, executor)
+        _check_used(session.source, parameters)
         job = Job(problem, settings, session.source.current_values(), math.inf, solve, parameters)
         tasks = [Task(number, None, entry) for number, entry in enumerate(path)]
         dispatch(job, tasks, executor, "sweep", finished)
         results = results_of(job, finished)
     except ModelError:
-        _assign(parameters, before)
+        assign(parameters, before)
         if job:
             write_values(session.source, job.start)
         raise
-    _assign(parameters, path[-1])
+    assign(parameters, path[-1])
     write_back(problem, session.source, results[-1])
     return results
 
 
-def _check_used(
-    session: Session, parameters: list[cp.Parameter], executor: Executor | None
-) -> None:
-    """A function F may read any Parameter, but on a worker it may see another copy of it."""
-    if isinstance(session.model.operator, FunctionOperator) and executor is None:
+def _check_used(source: Source, parameters: list[cp.Parameter]) -> None:
+    if source.has_functions:  # which may read any Parameter
         return
-    known = {parameter.id for parameter in session.source.parameters}
-    for stranger in (parameter for parameter in parameters if parameter.id not in known):
+    known = {id(leaf) for leaf in (*source.parameters, *source.written.survey.twins)}
+    for stranger in (parameter for parameter in parameters if id(parameter) not in known):
         raise ModelError(f"The Parameter {stranger.name()} is not in the problem. Leave it out.")
-
-
-def _assign(parameters: list[cp.Parameter], entry: Sequence[Any]) -> None:
-    for parameter, value in zip(parameters, entry, strict=True):
-        _cvxpy.store_value(parameter, value)
 
 
 def _path(values: Mapping[cp.Parameter, Any]) -> list[tuple[Any, ...]]:
@@ -92,15 +83,24 @@ def _path(values: Mapping[cp.Parameter, Any]) -> list[tuple[Any, ...]]:
     for parameter, sequence in values.items():
         if not isinstance(parameter, cp.Parameter):
             raise ModelError(f"{quote(parameter)} is not a cp.Parameter, so it cannot be swept.")
+        if isinstance(parameter, cp.CallbackParam):
+            raise ModelError(
+                f"{parameter.name()} is a CallbackParam, which cannot be assigned. Sweep the "
+                "Parameters that its callback reads."
+            )
         try:
             entries = sequence.to_numpy() if hasattr(sequence, "to_numpy") else sequence
-            columns[parameter.id] = [_cvxpy.validated(parameter, entry) for entry in entries]
-            if any(
-                entry is None or np.isnan(flat(abs(entry))).any() for entry in columns[parameter.id]
-            ):
+            columns[id(parameter)] = [_cvxpy.validated(parameter, entry) for entry in entries]
+            if any(map(_is_missing, columns[id(parameter)])):
                 raise ValueError("One is missing or NaN.")
         except (TypeError, ValueError) as error:
             raise ModelError(f"The values for {parameter.name()} do not fit it: {error}") from error
     if len({len(column) for column in columns.values()}) > 1:
         raise ModelError("The Parameters of a sweep move together. Give each as many values.")
     return list(zip(*columns.values(), strict=True))
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or bool(
+        np.isnan(value.tocoo().data if sp.issparse(value) else value).any()
+    )
