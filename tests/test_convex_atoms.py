@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
 from cvxpy.transforms.partial_optimize import partial_optimize
 from models import cases
 
@@ -96,7 +97,10 @@ def assert_agrees(problem, **options):
         problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     except cp.SolverError:
         problem.solve(solver=cp.SCS, eps=1e-9)
-    assert result.value == pytest.approx(problem.solution.opt_val, rel=1e-6, abs=1e-6)
+    # A quadrature is in the cones alone, and CVXPY's value is noise where a matrix is singular.
+    is_approximate = {quantum_rel_entr, cp.von_neumann_entr} & set(problem.objective.atoms())
+    value = problem.value if is_approximate else problem.solution.opt_val
+    assert result.value == pytest.approx(value, rel=1e-6, abs=1e-6)
     assert_same(values, [variable.value for variable in problem.variables()], 1e-3)
     for dual, constraint in zip(duals, problem.constraints, strict=True):
         theirs = constraint.dual_value

@@ -27,7 +27,7 @@ def rows(model: Model, weights: Array) -> str:
         domains |= {id(a) for a in atoms if id(a) in origins and _cvxpy.own_domain(a)}
     named = [o for o in origins.values() if isinstance(o, (cp.Constraint, cp.Variable))]
     named += [o for key, o in origins.items() if key in domains]
-    return listing([_describe(origin) for origin in named or origins.values()])
+    return listing([describe(origin) for origin in named or origins.values()])
 
 
 def variables(model: Model, weights: Array) -> str:
@@ -54,7 +54,7 @@ def _atoms(root: Any) -> list[Atom]:
     return found[1:]
 
 
-def _describe(origin: Any) -> str:
+def describe(origin: Any) -> str:
     if isinstance(origin, cp.Variable):
         return f"the attributes of {origin.name()}"
     return quote(origin) if isinstance(origin, cp.Constraint) else f"the domain of {quote(origin)}"

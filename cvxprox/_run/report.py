@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import time
 
 import cvxpy as cp
 import numpy as np
 
+from .._engines.shared.local_model import lengths_at
 from .._linalg.sparse import Array
 from .._methods import Algorithm
 from .._methods.restatement import Restatement
@@ -18,30 +18,32 @@ from .._results.result import Result
 from .._results.write_back import INFINITE_VALUES
 from .._verdict.caveats import caveats
 from .._verdict.residuals import UNDEFINED, Iterate
+from .._verdict.witness import Candidate, testify
 from .driver import Run
 
 
 def report(run: Run, algorithm: Algorithm) -> Result:
     session, source, last = run.session, run.session.source, run.last
-    if run.status in (cp.INFEASIBLE, cp.UNBOUNDED):
-        solution, value = _certified(source, run.certificate), math.nan
-    elif last is None:  # nothing but the start
-        point = session.program.at(session.model.box.clip(run.previous))
-        solution = empty_solution(source)._replace(values=session.model.values(point.z))
-        value = point.value
+    point = last.point if last else session.program.at(session.model.box.clip(run.previous))
+    candidate = Candidate(point, last.y if last else None, lengths_at(point))
+    status, values, value, objection = testify(source, run.status, candidate, session.tol)
+    if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+        solution = _certified(source, run.certificate)
+    elif last is None or status in INFINITE_VALUES:
+        solution = empty_solution(source)._replace(values=values)
     else:
-        solution, value = (
-            solution_at(source, last, run.status not in INFINITE_VALUES),
-            last.point.value,
+        solution = solution_at(source, last)._replace(values=values)
+    message = run.message
+    if objection:
+        message = (
+            f"The run ended as {run.status}, but CVXPY's own evaluation of the point does not "
+            f"confirm that: {objection}. Try a smaller `tol`, or another way to write that part."
         )
-        if last.point.model.loose and run.status != cp.OPTIMAL:  # its epigraphs may be far off
-            exact = last.point.model.objective_at(last.z)
-            value = exact if math.isfinite(exact) else value
     return Result(
-        run.status,
-        run.guarantee,
-        run.message + caveats(source, run.status, last),
-        source.sign * float(INFINITE_VALUES.get(run.status, value)) + 0.0,
+        status,
+        run.guarantee if status == cp.OPTIMAL else None,
+        message + caveats(source, status, last),
+        (source.sign * INFINITE_VALUES[status] if status in INFINITE_VALUES else value) + 0.0,
         algorithm,
         len(run.history),
         session.conic.subproblems,
@@ -57,7 +59,7 @@ def report(run: Run, algorithm: Algorithm) -> Result:
 
 def empty_solution(source: Source) -> Solution:
     values = dict.fromkeys(variable.id for variable in source.variables)
-    return Solution(values, dict.fromkeys(c.id for c in source.user_constraints), {}, source.sign)
+    return Solution(values, dict.fromkeys(source.dual_keys), {}, source.sign)
 
 
 def _certified(source: Source, certificate: tuple[Model, Array] | None) -> Solution:
@@ -69,11 +71,9 @@ def _certified(source: Source, certificate: tuple[Model, Array] | None) -> Solut
     return solution._replace(duals={**solution.duals, **model.dual_values(np.zeros(model.n), y)})
 
 
-def solution_at(source: Source, iterate: Iterate, with_duals: bool = True) -> Solution:
+def solution_at(source: Source, iterate: Iterate) -> Solution:
     model, z, y = iterate.point.model, iterate.z, iterate.y
     solution = empty_solution(source)._replace(values=model.values(z))
-    if not with_duals:
-        return solution
     bounds = {key: p.bound_duals(y) for key, p in model.placements.items() if p.bounds}
     return solution._replace(
         duals={**solution.duals, **model.dual_values(z, y)}, bound_duals=bounds

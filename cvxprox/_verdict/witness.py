@@ -1,0 +1,247 @@
+"""The last word on an answer: CVXPY's evaluation of the user's own expressions.
+
+The residuals are those of the compiled model, and would certify a slip in compiling it. This check
+shares none of that work. It excuses what a move of each variable by a small share of its size would
+explain, and so has no unit of its own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from itertools import chain, combinations
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.transforms import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+
+from .. import _cvxpy
+from .._errors import ModelError, quote
+from .._linalg.sparse import Array
+from .._model import blame
+from .._model.domains import Interior, domain
+from .._model.evaluation import Evaluation, NoValue
+from .._model.program import Point
+from .._reading.source import Source
+from .._reading.survey import VARIABLE
+from .._tape.forms import ROUNDING
+from .conditions import Condition, Interval, are_equal, of_attributes, of_constraint
+from .residuals import INACCURATE
+
+_FINEST = 1e-6  # the least share of its size by which a variable is taken to be uncertain
+_MARGIN = 10  # between the residuals' tolerance and that share
+_MOVES = (1.0, -1.0, 0.1, -0.1)  # in such shares, to the points from which errors are estimated
+
+
+class Candidate:
+    """A point with its multipliers, and the natural size of each coordinate."""
+
+    def __init__(self, point: Point, y: Array | None, lengths: Array) -> None:
+        self.model, self.z, self.lengths = point.model, point.z, lengths
+        self.value = point.model.source.sign * float(point.value)
+        self._point, self._y = point, y
+
+    @property
+    def rounding(self) -> float:
+        """Of the value. An epigraph's is that of its cone, however small the atom is."""
+        if self._y is None:
+            return 0.0
+        terms = self._point.jacobian.absolute().times(abs(self.z)) + abs(self._point.h)
+        return float(_finite(ROUNDING * (abs(self._y) @ terms)))
+
+
+class Testimony(NamedTuple):
+    """What may be said of a candidate. An `objection` is why `status` is not the one claimed."""
+
+    status: str
+    values: Mapping[int, Any]
+    value: float
+    objection: str | None = None
+
+
+_witnesses: WeakKeyDictionary[Source, _Witness] = WeakKeyDictionary()
+
+
+def testify(source: Source, status: str, candidate: Candidate, tol: float) -> Testimony:
+    witness = _witnesses.get(source)
+    if witness is None or not witness.is_valid():
+        witness = _witnesses[source] = _Witness(source)
+    with source.written.survey.headroom():
+        return witness.testify(status, candidate, tol)
+
+
+class _Witness:
+    """What a problem asks of a point. It holds no reference to the `Source`."""
+
+    def __init__(self, source: Source) -> None:
+        objective, constraints, survey = source.written
+        self._objective = objective.expr
+        self._leaves = [*survey.variables, *source.twins]
+        disciplined = not source.field and (source.is_dcp or source.is_dqcp)
+        self._conditions = [c for variable in survey.variables for c in of_attributes(variable)]
+        self._conditions += [c for each in constraints for c in of_constraint(each, each)]
+        self._domains: list[cp.Constraint] = []
+        self._restricted: list[Atom] = []  # the atoms that have a domain
+        self._exponents: list[tuple[cp.Expression, float]] = []  # on which domains depend
+        self._is_nested = False
+        self._interior: Interior | None = None
+        for node in survey.nonlinear:
+            if isinstance(node, (indicator, PartialProblem)):
+                inner = node.args if isinstance(node, indicator) else node.args[0].constraints
+                self._conditions += [c for each in inner for c in of_constraint(each, each)]
+                self._is_nested = True
+                continue
+            if isinstance(node, Power) and not isinstance(node.p, cp.Constant):
+                self._exponents.append((node.p, float(node.p.value)))
+            if parts := [c for c in domain(node, disciplined) if survey.traits(c) & VARIABLE]:
+                self._conditions += [c for part in parts for c in of_constraint(part, node)]
+                self._domains += parts
+                self._restricted.append(node)
+
+    def is_valid(self) -> bool:
+        return all(exponent.value == value for exponent, value in self._exponents)
+
+    def testify(self, status: str, candidate: Candidate, tol: float) -> Testimony:
+        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            return self._unsolved(status, candidate)
+        own = Evaluation(candidate.model.values(candidate.model.box.clip(candidate.z)))
+        grades = [(cp.OPTIMAL, tol), (cp.OPTIMAL_INACCURATE, max(tol, INACCURATE))]
+        objection = None
+        for grade, accuracy in grades[status != cp.OPTIMAL :]:
+            errors = _Errors(candidate, max(_MARGIN * accuracy, _FINEST))
+            found = next(self._objections(own, errors), None)
+            at = own if found is None else self._confirmed_inside(own, errors, accuracy)
+            if at is not None:
+                return Testimony(grade, at.values, self._value(at, candidate), objection)
+            objection = found
+        at = self._defined(own, candidate)
+        return Testimony(cp.USER_LIMIT, at.values, self._value(at, candidate), objection)
+
+    def _unsolved(self, status: str, candidate: Candidate) -> Testimony:
+        at = Evaluation(candidate.model.values(candidate.z))
+        if status == cp.USER_LIMIT:
+            at = self._defined(at, candidate)
+            if self._is_nested:  # whose inner constraints and variables are anything so far
+                held = [(leaf, at.values[leaf.id]) for leaf in self._leaves]
+                with suppress(cp.SolverError, cp.DCPError):
+                    value = np.real(_cvxpy.value_at(self._objective, held)).item()
+                    return Testimony(status, at.values, value)
+            return Testimony(status, at.values, self._value(at, candidate))
+        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            exactly = _Errors(candidate, 0.0)
+            with suppress(NoValue):
+                value = at(self._objective).real.item()
+                if math.isfinite(value) and all(exactly.allow(c, at) for c in self._conditions):
+                    return Testimony(cp.USER_LIMIT, at.values, value, "it is feasible")
+        return Testimony(status, at.values, candidate.value)
+
+    def _value(self, at: Evaluation, candidate: Candidate) -> float:
+        if at.used_quadrature:
+            at = Evaluation(at.values, quadrature=False)
+        try:
+            return float(at(self._objective).real.item())
+        except NoValue:
+            return candidate.value
+
+    def _objections(self, at: Evaluation, errors: _Errors) -> Iterator[str]:
+        for atom in self._restricted:
+            with suppress(NoValue):
+                if np.isnan(at(atom)).any():
+                    yield f"{quote(atom)} has no value"
+        for condition in self._conditions:
+            with suppress(NoValue):
+                if not errors.allow(condition, at):
+                    yield f"it violates {blame.describe(condition.origin)}"
+        with suppress(NoValue):
+            value, claimed = at(self._objective).real.item(), errors.candidate.value
+            if not (
+                errors.allow(Condition(None, [self._objective, claimed], are_equal), at)
+                or abs(value - claimed) <= errors.candidate.rounding
+            ):
+                yield f"{quote(self._objective)} is {value:.9g} and not {claimed:.9g}"
+
+    def _confirmed_inside(self, own: Evaluation, errors: _Errors, tol: float) -> Evaluation | None:
+        """On an edge, a value may be NaN, as for (-1e-17)**1.5, or noise, as for 0 / 0."""
+        claimed = errors.candidate.value
+        best, least = None, math.inf
+        for at in self._inside(own, errors.candidate):
+            if next(self._objections(at, errors), None) is None:
+                difference = abs(self._value(at, errors.candidate) - claimed)
+                if difference < least:
+                    best, least = at, difference
+                if difference <= tol * abs(claimed):
+                    break
+        return best
+
+    def _defined(self, own: Evaluation, candidate: Candidate) -> Evaluation:
+        """The nearest of the points at which no atom is outside its domain or at a pole."""
+        return next(filter(self._is_defined, chain([own], self._inside(own, candidate))), own)
+
+    def _is_defined(self, at: Evaluation) -> bool:
+        for atom in self._restricted:
+            with suppress(NoValue):
+                if not np.isfinite(at(atom)).all():
+                    return False
+        return True
+
+    def _inside(self, own: Evaluation, candidate: Candidate) -> Iterator[Evaluation]:
+        """Points ever farther inside all domains, as long as the move is tiny."""
+        if not self._domains:
+            return
+        model, lengths = candidate.model, candidate.lengths
+        with suppress(ModelError):
+            if self._interior is None or not self._interior.is_valid():
+                self._interior = Interior(self._domains)
+            for moved in self._interior.points(own.values, model.values(lengths)):
+                move = abs(model.coordinates(moved) - candidate.z) / lengths
+                if not (move[: model.variables] <= _FINEST).all():
+                    return
+                yield Evaluation(moved)
+
+
+class _Errors:
+    """How far expressions are uncertain if the coordinates and all data are by a `share`."""
+
+    def __init__(self, candidate: Candidate, share: float) -> None:
+        self.candidate, self._share = candidate, share
+
+    def allow(self, condition: Condition, at: Evaluation) -> bool:
+        """Most conditions hold as closely as their two sides can show, which spares the samples."""
+        values = [at(arg) for arg in condition.args]
+        args = [Interval(v, _finite(self._share * abs(v))) for v in values]
+        if condition.test(*args).all():
+            return True
+        if not self._share:
+            return False
+        pairs = zip(condition.args, args, strict=True)
+        args = [Interval(value, error + self._spread(arg)) for arg, (value, error) in pairs]
+        return bool(condition.test(*args).all())
+
+    def _spread(self, expression: Any) -> Array:
+        """The candidate's own value is left out, so that it cannot excuse itself by being wild."""
+        pairs = combinations([nearby(expression) for nearby in self._samples], 2)
+        return np.max([_finite(abs(a - b)) for a, b in pairs], axis=0)
+
+    @cached_property
+    def _samples(self) -> list[Evaluation]:
+        """Moves go all up or all down, so that some stay inside a domain at whose edge z is."""
+        model, z, lengths = self.candidate.model, self.candidate.z, self.candidate.lengths
+        moves = self._share * lengths * _shares(len(z))
+        return [Evaluation(model.values(z + move)) for move in moves]
+
+
+@lru_cache(maxsize=1)
+def _shares(count: int) -> Array:
+    uneven = np.random.default_rng(0).uniform(0.5, 1.0, (len(_MOVES), count))
+    return np.array(_MOVES)[:, None] * uneven
+
+
+def _finite(errors: Array) -> Array:
+    return np.where(np.isfinite(errors), errors, 0.0)
