@@ -119,8 +119,10 @@ def _shaped(value: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _perspective(atom: cp.perspective, scale: Array, *args: Array) -> Any:
-    """As CVXPY's, which would change the variables, and has no limit for a scale of zero."""
-    if scale <= 0 or np.isclose(scale, 0):
+    """As CVXPY's, which would change the variables, and multiplies the recession function by 0."""
+    values = {v.id: arg for v, arg in zip(atom.f.variables(), args, strict=True)}
+    if scale == 0 and atom.f_recession is not None:
+        return Evaluation(values)(atom.f_recession)
+    if scale <= 0 or np.isclose(scale, 0):  # where CVXPY too asks for a recession function
         raise NoValue
-    scaled = {v.id: arg / scale for v, arg in zip(atom.f.variables(), args, strict=True)}
-    return scale * Evaluation(scaled)(atom.f)
+    return scale * Evaluation({key: value / scale for key, value in values.items()})(atom.f)

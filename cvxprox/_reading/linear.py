@@ -41,6 +41,7 @@ def _same(reader: Reader, atom: Any, polarity: int) -> Form:
 
 @LINEAR(cp.imag)
 def _zero(reader: Reader, atom: Any, polarity: int) -> Form:
+    reader.keep_domains(*atom.args)
     return Form.constant(np.zeros(atom.size))
 
 

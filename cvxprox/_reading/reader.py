@@ -90,6 +90,7 @@ class Reader:
         if not traits & (VARIABLE | PARAMETER):
             return Form.constant(finite(flat(expression.value), expression, self.builder.infinite))
         if 0 in expression.shape:
+            self.keep_domains(*expression.args)
             return Form.constant(np.zeros(0))
         rule = LINEAR.get(type(expression))
         if rule is not None:
@@ -97,8 +98,15 @@ class Reader:
         if not traits & VARIABLE:
             return self.builder.given(expression, expression.size)
         if isinstance(expression, Atom) and not expression.args[0].size:
+            self.keep_domains(*expression.args)
             return _of_nothing(expression)
         return self._nonlinear(self, expression, polarity)
+
+    def keep_domains(self, *expressions: cp.Expression) -> None:
+        """Of expressions whose values do not matter, such as those that are multiplied by zero."""
+        for expression in expressions:
+            if self.traits(expression) & CURVED:
+                self.read(expression)
 
     def argument(self, atom: cp.Expression, position: int, polarity: int) -> Form:
         """An argument of a nonlinear atom, with the polarity that the atom passes on."""

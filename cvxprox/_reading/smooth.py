@@ -69,7 +69,7 @@ def _power(reader: Reader, atom: Any, polarity: int) -> Form:
     builder, base = reader.builder, atom.args[0]
     p = float(reader.setting(atom.p)[0])
     if p == 0:
-        reader.read(base)  # its domain holds all the same
+        reader.keep_domains(base)
         return Form.constant(np.ones(atom.size))
     if p == 1:
         return reader.read(base, polarity)

@@ -231,16 +231,20 @@ class Survey:
     def _leaf(self, leaf: Any) -> int:
         first = self._leaves.setdefault(leaf.id, leaf)
         if first is not leaf:
-            if not _are_alike(first, leaf):
+            kept, twin = (first, leaf) if _stands_for(first, leaf) else (leaf, first)
+            if not _stands_for(kept, twin):
                 raise ModelError(
                     f"{first.name()} and {leaf.name()} have one id, which makes them the same to "
                     "CVXPY, but their shapes or attributes differ. Build the model in one process."
                 )
-            self._twins.append(leaf)
+            self._leaves[leaf.id] = kept
+            self._twins.append(twin)
         return COMPLEX if leaf.is_complex() else 0
 
 
-def _are_alike(leaf: Any, other: Any) -> bool:
+def _stands_for(leaf: Any, other: Any) -> bool:
+    """Whether `other` is the same kind of leaf, with the same attributes or with none."""
+
     def same(a: Any, b: Any) -> bool:
         if isinstance(a, (list, tuple)) and isinstance(b, (list, tuple)):
             return len(a) == len(b) and all(map(same, a, b))
@@ -251,7 +255,11 @@ def _are_alike(leaf: Any, other: Any) -> bool:
     return (
         isinstance(leaf, cp.Variable) == isinstance(other, cp.Variable)
         and leaf.shape == other.shape
-        and all(same(value, other.attributes[name]) for name, value in leaf.attributes.items())
+        and leaf.is_complex() == other.is_complex()
+        and (
+            all(value is None or value is False for value in other.attributes.values())
+            or all(same(value, other.attributes[name]) for name, value in leaf.attributes.items())
+        )
     )
 
 

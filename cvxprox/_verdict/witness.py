@@ -33,7 +33,7 @@ from .._reading.source import Source
 from .._reading.survey import VARIABLE
 from .._tape.forms import ROUNDING
 from .conditions import Condition, Interval, are_equal, of_attributes, of_constraint
-from .residuals import INACCURATE
+from .residuals import INACCURATE, value_scale
 
 _FINEST = 1e-6  # the least share of its size by which a variable is taken to be uncertain
 _MARGIN = 10  # between the residuals' tolerance and that share
@@ -48,13 +48,13 @@ class Candidate:
         self.value = point.model.source.sign * float(point.value)
         self._point, self._y = point, y
 
-    @property
-    def rounding(self) -> float:
-        """Of the value. An epigraph's is that of its cone, however small the atom is."""
-        if self._y is None:
-            return 0.0
-        terms = self._point.jacobian.absolute().times(abs(self.z)) + abs(self._point.h)
-        return float(_finite(ROUNDING * (abs(self._y) @ terms)))
+    def value_error(self, tol: float) -> float:
+        """What `tol` allows, and rounding. An epigraph has its cone's, however small the atom."""
+        point, rounding = self._point, 0.0
+        if self._y is not None:
+            terms = point.jacobian.absolute().times(abs(self.z)) + abs(point.h)
+            rounding = ROUNDING * (abs(self._y) @ terms)
+        return float(_finite(np.array(tol * value_scale(point) + rounding)))
 
 
 class Testimony(NamedTuple):
@@ -163,7 +163,7 @@ class _Witness:
             value, claimed = at(self._objective).real.item(), errors.candidate.value
             if not (
                 errors.allow(Condition(None, [self._objective, claimed], are_equal), at)
-                or abs(value - claimed) <= errors.candidate.rounding
+                or abs(value - claimed) <= errors.candidate.value_error(errors.share)
             ):
                 yield f"{quote(self._objective)} is {value:.9g} and not {claimed:.9g}"
 
@@ -210,15 +210,15 @@ class _Errors:
     """How far expressions are uncertain if the coordinates and all data are by a `share`."""
 
     def __init__(self, candidate: Candidate, share: float) -> None:
-        self.candidate, self._share = candidate, share
+        self.candidate, self.share = candidate, share
 
     def allow(self, condition: Condition, at: Evaluation) -> bool:
         """Most conditions hold as closely as their two sides can show, which spares the samples."""
         values = [at(arg) for arg in condition.args]
-        args = [Interval(v, _finite(self._share * abs(v))) for v in values]
+        args = [Interval(v, _finite(self.share * abs(v))) for v in values]
         if condition.test(*args).all():
             return True
-        if not self._share:
+        if not self.share:
             return False
         pairs = zip(condition.args, args, strict=True)
         args = [Interval(value, error + self._spread(arg)) for arg, (value, error) in pairs]
@@ -233,7 +233,7 @@ class _Errors:
     def _samples(self) -> list[Evaluation]:
         """Moves go all up or all down, so that some stay inside a domain at whose edge z is."""
         model, z, lengths = self.candidate.model, self.candidate.z, self.candidate.lengths
-        moves = self._share * lengths * _shares(len(z))
+        moves = self.share * lengths * _shares(len(z))
         return [Evaluation(model.values(z + move)) for move in moves]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -17,7 +18,7 @@ from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
 
 from ..._errors import ModelError, quote
 
-_BILINEAR = (MulExpression, cp.kron, cp.conv, cp.convolve)
+_BILINEAR = (MulExpression, cp.kron, cp.convolve)
 # The embedding has each eigenvalue twice, so these atoms count twice.
 _SPECTRAL_SUMS = (cp.log_det, cp.normNuc, cp.tr_inv, cp.von_neumann_entr, quantum_rel_entr)
 _SPECTRAL = (cp.lambda_max, cp.sigma_max, cp.gen_lambda_max, cp.condition_number)
@@ -54,6 +55,8 @@ def atom_parts(atom: Any, args: list[Parts]) -> Parts:
     first = args[0]
     if isinstance(atom, (cp.real, cp.imag)):
         return Parts(Parts(*first[:: 1 if isinstance(atom, cp.real) else -1]).only_real())
+    if isinstance(atom, cp.conv):  # whose constructor warns that it is deprecated
+        return _product(partial(_convolution, atom.shape), *args)
     if all(arg.imaginary is None for arg in args) and isinstance(atom, Atom):
         return Parts(_with_real_arguments(atom, args))
     if isinstance(atom, cp.conj):
@@ -113,6 +116,10 @@ def _as_promised(matrix: cp.Expression, restated: cp.Expression) -> cp.Expressio
         return cp.Constant(restated.value)
     wrap = psd_wrap if matrix.is_psd() else nsd_wrap if matrix.is_nsd() else symmetric_wrap
     return wrap(restated)
+
+
+def _convolution(shape: tuple[int, ...], a: cp.Expression, b: cp.Expression) -> cp.Expression:
+    return cp.reshape(cp.convolve(cp.vec(a, order="F"), cp.vec(b, order="F")), shape, order="F")
 
 
 def _modulus(z: Parts) -> cp.Expression:
