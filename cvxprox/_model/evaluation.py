@@ -9,7 +9,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.quad_form import QuadForm
@@ -24,6 +25,7 @@ from .._linalg.sparse import Array
 from .._tape.forms import dense
 
 _TAKE_SPARSE = (MulExpression, QuadForm, NegExpression, cp.transpose, Wrap)
+_SAME_SIZE = (NegExpression, cp.real, cp.imag)  # as their argument's terms
 _ENTROPIES = (cp.von_neumann_entr, quantum_rel_entr)
 
 
@@ -42,10 +44,27 @@ class Evaluation:
         """`values` are by id. With `quadrature`, an entropy has the `quad_approx` of its cones."""
         self.values, self._quadrature = values, quadrature
         self.used_quadrature = False
+        self._terms: dict[int, Any] = {}
         self._known: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, node: Any) -> Array:
         return dense(self._value(node) if isinstance(node, cp.Expression) else node)
+
+    def terms(self, node: Any) -> Array:
+        """The sum of the sizes of the terms that make up each entry, however they cancel."""
+        return dense(self._terms_of(node)) if isinstance(node, cp.Expression) else abs(self(node))
+
+    def _terms_of(self, node: Any) -> Any:
+        if not isinstance(node, AffAtom) or 0 in node.shape:
+            return abs(self._value(node))
+        if id(node) not in self._terms:
+            args = [self._terms_of(arg) for arg in node.args]
+            if isinstance(node, DivExpression):
+                args[1] = abs(self._value(node.args[1]))
+            self._terms[id(node)] = (
+                args[0] if isinstance(node, _SAME_SIZE) else self._of(node, args)
+            )
+        return self._terms[id(node)]
 
     def _value(self, node: Any) -> Any:
         known = self._known.get(id(node))
@@ -65,7 +84,9 @@ class Evaluation:
             return self._value(node.args[0].objective.expr)
         if 0 in node.shape:
             return np.zeros(node.shape)
-        args = [self._value(arg) for arg in node.args]
+        return self._of(node, [self._value(arg) for arg in node.args])
+
+    def _of(self, node: Any, args: list[Any]) -> Any:
         if not all(type(arg) is np.ndarray for arg in args) and not _keeps_sparse(node, args):
             args = [dense(arg) for arg in args]
         try:

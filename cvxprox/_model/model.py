@@ -29,6 +29,7 @@ from .._tape.builder import Builder
 from .._tape.forms import Form, flat, stack
 from .._tape.tape import Tape, Trace
 from .box import Bounds, Box
+from .cancellation import Cancellation
 from .evaluation import Evaluation, NoValue
 from .infinite import only_bounds_are_infinite
 
@@ -48,8 +49,14 @@ class Model:
 
     def __init__(self, source: Source, recipe: Recipe) -> None:
         self.source, self.recipe = source, recipe
+        self._cancelled = np.zeros(0, dtype=np.intp)  # the outputs that are left empty
         with source.survey.headroom():
             self._compile(source, recipe)
+            self._cancellation = self._watch_cancellation()
+            if self._cancellation:
+                self._cancelled = self._cancellation.outputs(self._read_parameters([]))
+            if len(self._cancelled):
+                self._compile(source, recipe)
 
     def _compile(self, source: Source, recipe: Recipe) -> None:
         builder = Builder()
@@ -104,7 +111,7 @@ class Model:
     def _assemble(self, builder: Builder, objective: Form, extras: list[Form]) -> None:
         self.n, self.m = builder.n, builder.m
         outputs = stack([objective, *(block.form for block in builder.blocks), *extras])
-        outputs = outputs.without_cancelled()
+        outputs = outputs.without_cancelled().emptied(self._cancelled)
         self.tape = Tape(builder.slots, _joined(builder.coordinates), builder.nodes, outputs)
         self.rows = builder.rows()
         self.jacobian, self.jacobian_entries = self.tape.outputs.pattern.rows(1, 1 + self.m)
@@ -139,6 +146,19 @@ class Model:
         self._parametric_box = bool(self._givens) and self._bounds_vary(builder.slots)
         self._fresh = True
 
+    def _watch_cancellation(self) -> Cancellation | None:
+        """Only a row that adds up products with Parameters can cancel for some of their values."""
+        if not self._givens:
+            return None
+        is_product = np.ones(len(self._given), dtype=bool)
+        is_product[0] = is_product[self.tape.coordinates] = False
+        for slots, _ in self._givens:
+            is_product[slots] = False
+        row, col, _ = self.tape.outputs.terms
+        products = accumulate(row, is_product[col], 1 + self.m)[1 : 1 + self.m]
+        suspects = 1 + np.flatnonzero(self.linear & (products > 0))
+        return Cancellation(self.tape, suspects) if len(suspects) else None
+
     def _bounds_vary(self, slots: int) -> bool:
         fixed = np.zeros(slots, dtype=bool)
         fixed[0] = fixed[self.tape.coordinates] = True
@@ -150,13 +170,23 @@ class Model:
         return all(
             np.array_equal(feature(flat(expression.value)), expected)
             for expression, feature, expected in self._guards
+        ) and (
+            self._cancellation is None
+            or np.array_equal(
+                self._cancellation.outputs(self._read_parameters([])), self._cancelled
+            )
         )
+
+    def _read_parameters(self, infinite: list[cp.Expression]) -> Array:
+        given = self._given.copy()
+        for slots, expression in self._givens:
+            given[slots] = given_values(expression, infinite)
+        return given
 
     def refresh(self) -> None:
         """Reads the Parameters. Points made earlier keep the values that they were made with."""
         infinite = self._infinite.copy()
-        for slots, expression in self._givens:
-            self._given[slots] = given_values(expression, infinite)
+        self._given = self._read_parameters(infinite)
         for divisor, positive in self._divisors:
             values = flat(divisor.value)
             if not (values > 0 if positive else values).all():

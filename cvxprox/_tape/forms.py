@@ -131,7 +131,13 @@ class Form:
             return self
         row = self.row[first]
         is_noise = np.bincount(row, sums) < ROUNDING * np.bincount(row, sizes)
-        kept = ~((sums < ROUNDING * sizes) | (cancelled & is_noise[row]))[owner]
+        return self._only(~((sums < ROUNDING * sizes) | (cancelled & is_noise[row]))[owner])
+
+    def emptied(self, entries: Array) -> Form:
+        """With zeros for these entries."""
+        return self._only(~np.isin(self.row, entries)) if len(entries) else self
+
+    def _only(self, kept: Array) -> Form:
         terms = (self.row[kept], self.col[kept], self.val[kept])
         return Form(self.size, terms, self.degree, self.level, self.width)
 

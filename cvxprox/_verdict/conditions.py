@@ -157,5 +157,5 @@ def _in_operator_quadrature(m: int, k: int, x: Interval, y: Interval, z: Interva
     basis, entropies = first @ vectors, approximate_rel_entr(np.ones(1), ratios.clip(0), m, k)
     least = (basis * entropies) @ basis.conj().T
     # Raising x to `first` may have raised the entropy, by at most its slope times the errors.
-    margin = z.error + (1 + abs(entropies).max()) * x.error.sum()
+    margin = z.error + (1 + abs(entropies).max()) * x.error
     return _is_semidefinite(Interval(z.value - least, margin))

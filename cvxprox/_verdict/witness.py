@@ -213,15 +213,15 @@ class _Errors:
         self.candidate, self.share = candidate, share
 
     def allow(self, condition: Condition, at: Evaluation) -> bool:
-        """Most conditions hold as closely as their two sides can show, which spares the samples."""
+        """Most conditions hold as closely as their sides can show, which spares the estimates."""
         values = [at(arg) for arg in condition.args]
         args = [Interval(v, _finite(self.share * abs(v))) for v in values]
-        if condition.test(*args).all():
-            return True
-        if not self.share:
-            return False
-        pairs = zip(condition.args, args, strict=True)
-        args = [Interval(value, error + self._spread(arg)) for arg, (value, error) in pairs]
+        estimates = (lambda arg: ROUNDING * _finite(at.terms(arg)), self._spread)
+        for estimate in estimates if self.share else ():
+            if condition.test(*args).all():
+                return True
+            pairs = zip(condition.args, args, strict=True)
+            args = [Interval(value, error + estimate(arg)) for arg, (value, error) in pairs]
         return bool(condition.test(*args).all())
 
     def _spread(self, expression: Any) -> Array:
