@@ -1,5 +1,6 @@
 """Multistart and sweeps, here and on executors."""
 
+import importlib
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -7,6 +8,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from distributed import Client
 from numpy.testing import assert_allclose
 
@@ -32,7 +34,7 @@ def executor(request):
     if request.param == "dask":
         options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
         with Client(n_workers=1, **options) as client:
-            yield client.get_executor()
+            yield client
     elif request.param == "threads":
         with ThreadPoolExecutor(3) as pool:
             yield pool
@@ -166,6 +168,41 @@ def test_a_sweep_of_a_function_that_reads_a_parameter():
     inequality = VariationalInequality(lambda v: v - level.value, x)
     results = cvxprox.sweep(inequality, {level: [1, 2, 3]})
     assert [result.primal(x) for result in results] == pytest.approx([1, 2, 3])
+
+
+@pytest.mark.filterwarnings("ignore:(Reading|Writing).*sparse")
+@pytest.mark.parametrize("pattern", [{}, {"sparsity": ([0, 1], [1, 0])}])
+@pytest.mark.parametrize("kind", [np.array, sp.csc_array, sp.csr_matrix, sp.coo_array])
+def test_a_sweep_of_sparse_values(kind, pattern, executor):
+    P, x = cp.Parameter((2, 2), **pattern), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(P @ x - 1)))
+    values = [kind([[0, 2.0 * k], [4.0, 0]]) for k in (1, 2)]
+    for pool in (None, executor):
+        found = [result.primal(x) for result in cvxprox.sweep(problem, {P: values}, pool)]
+        assert_allclose(found, [[0.25, 0.5], [0.25, 0.25]], rtol=1e-6)
+
+
+def test_a_sweep_reaches_a_callback_parameter(executor):
+    x, level = cp.Variable(), cp.Parameter(value=1.0)
+    double = cp.CallbackParam(lambda: 2 * level.value)
+    problem = cp.Problem(cp.Minimize((x - double) ** 2))
+    for pool in (None, executor):
+        results = cvxprox.sweep(problem, {level: [1, 2, 3]}, pool)
+        assert [result.primal(x) for result in results] == pytest.approx([2, 4, 6])
+    with pytest.raises(ModelError, match="cannot be assigned"):
+        cvxprox.sweep(problem, {double: [1, 2]})
+
+
+def test_a_function_that_workers_would_import_is_refused(tmp_path, monkeypatch):
+    text = "import cvxpy\nk = cvxpy.Parameter(value=1.0)\ndef F(v): return v - 2 * k.value\n"
+    (tmp_path / "imported_field.py").write_text(text)
+    monkeypatch.syspath_prepend(tmp_path)
+    module, v = importlib.import_module("imported_field"), cp.Variable()
+    inequality, path = VariationalInequality(module.F, v, [v <= 9 * module.k]), {module.k: [2, 3]}
+    with ThreadPoolExecutor(1) as pool, pytest.raises(ModelError, match="closure"):
+        cvxprox.sweep(inequality, path, pool)
+    assert (module.k.value, v.value) == (1, None)
+    assert [r.primal(v) for r in cvxprox.sweep(inequality, path)] == pytest.approx([4, 6])
 
 
 def test_a_sweep_with_many_starts(executor):

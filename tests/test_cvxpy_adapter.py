@@ -1,5 +1,8 @@
 """The private API of CVXPY that cvxprox/_cvxpy.py uses. A failure here means that it has moved."""
 
+import subprocess
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -81,3 +84,15 @@ def test_solve_conic(solver):
     answer = _cvxpy.solve_conic(solver, matrices, cones, {}, False)
     x, y = (answer["x"], answer["y"]) if solver == cp.SCS else (answer.x, answer.z)
     assert (x[0], y[0]) == pytest.approx((1, 2), abs=1e-4)
+
+
+def test_huber_may_be_a_function():
+    code = """
+import cvxpy as cp
+atom = cp.huber
+cp.huber = lambda x, M=1: atom(x, M)
+import cvxprox
+x = cp.Variable(value=1.0)
+print(round(cvxprox.solve(cp.Problem(cp.Minimize(cp.huber(x * x - 9)), [x <= 2, x >= 0])).value, 6))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "9.0"
