@@ -10,5 +10,6 @@ SUITES = {
     "circles": "Circle packing",
     "variational": "Variational inequalities",
     "multistart": "Multistart on a process pool",
+    "claims": "Claims on random models",
     "import_time": "Import time",
 }

@@ -1,0 +1,36 @@
+"""A sample of the benchmarks' random models, over all atoms, attributes and cones, in any units."""
+
+from dataclasses import replace
+
+import cvxpy as cp
+import pytest
+
+import cvxprox
+from benchmarks.random_models import judge
+from benchmarks.random_models.draw import draw
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+@pytest.mark.parametrize("first", range(0, 60, 20))
+def test_no_claim_is_wrong(first):
+    verdicts = {seed: judge.trial(seed) for seed in range(first, first + 20)}
+    assert not {seed: verdict.fault for seed, verdict in verdicts.items() if verdict.fault}
+    assert sum(verdict.status == cp.OPTIMAL for verdict in verdicts.values()) >= 10
+
+
+@pytest.mark.parametrize("slip", ["value", "point", "status"])
+def test_the_judge_finds_a_planted_slip(slip):
+    drawn = next(d for seed in range(20) if (d := draw(seed, 0)).kind == "convex")
+    result = cvxprox.solve(drawn.problem)
+    if slip == "value":
+        result = replace(result, value=result.value + 1)
+    elif slip == "status":
+        result = replace(result, status=cp.INFEASIBLE)
+    else:  # the solution of another model, with its true value
+        target = drawn.target.value
+        drawn.target.value = -target
+        cvxprox.solve(drawn.problem)
+        drawn.target.value = target
+        result = replace(result, value=drawn.problem.objective.value)
+    assert judge.fault(drawn, drawn, result)
