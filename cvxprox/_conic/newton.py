@@ -7,11 +7,14 @@ full accuracy, and they solve the next subproblem outright when the active set h
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from .._cones import Semidefinite
-from .._linalg.factor import Lu, is_dominant, symmetric_factors
+from .._linalg.factor import DenseLdl, Lu, is_dominant, symmetric_factors
 from .._linalg.sparse import Array, Pattern, Sparse, largest
+from .._model.model import Model
 from .quadratic import Quadratic, Step
 
 NEGATIVE = 1e-7  # scaled curvature that is more than rounding
@@ -55,7 +58,7 @@ class System:
         """Factors the same matrix with pivoting, and so with next to no regularisation."""
         if self.factors is not self._usual:
             return False
-        pivoted = Lu(self._matrix.pattern)
+        pivoted = (DenseLdl if isinstance(self._usual, DenseLdl) else Lu)(self._matrix.pattern)
         if pivoted.factor(self._matrix.shifted(_SHARP * self._signs).values):
             self.factors = pivoted
         return self.factors is pivoted
@@ -207,3 +210,11 @@ def _wrong_signs(qp: Quadratic, step: Step, active: Array) -> Array:
     """The active rows whose multiplier is negative, and the other rows that are violated."""
     margin = _SIGN * largest(abs(step.d)) + 1e-16
     return qp.rows.inequality & (np.where(active, -step.y, qp.value_of_rows(step)) > margin)
+
+
+_of_models: WeakKeyDictionary[Model, Newton] = WeakKeyDictionary()
+
+
+def newton_of(model: Model) -> Newton:
+    """The one that holds the symbolic factorisation of this model."""
+    return _of_models.get(model) or _of_models.setdefault(model, Newton())

@@ -10,6 +10,7 @@ from .._cones import Rows
 from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._model.infinite import ABSENT
 from .._model.program import Point
+from .._model.units import rounded
 
 _FAR = 100.0  # a row is scaled so that its value is at most this
 _KEPT = 0.05  # the most of its distance to a domain's edge that a step has to leave
@@ -88,6 +89,18 @@ class Scaling(NamedTuple):
         return cls(col, 1 / np.where(norms > 1e-150, norms, 1.0), size)
 
     @classmethod
+    def natural(cls, qp: Quadratic, units: Array) -> Scaling:
+        """Coordinates, rows and objective in their units. Sizes near 1 stay as they are."""
+        hessian, jacobian = qp.hessian.absolute(), qp.jacobian
+        norms = jacobian.pattern.row_max(abs(jacobian.values) * units[jacobian.pattern.col])
+        size = largest((abs(qp.gradient) + hessian.times(units)) * units)
+        return cls(units, 1 / rounded(qp.rows.uniform(norms)), float(rounded(size)))
+
+    @property
+    def is_identity(self) -> bool:
+        return bool(self.size == 1 and (self.col == 1).all() and (self.row == 1).all())
+
+    @classmethod
     def equilibrating(cls, qp: Quadratic, rounds: int = 3) -> Scaling:
         """Ruiz's scaling of the KKT matrix, after which the gradient has about norm 1."""
         hessian, jacobian = qp.hessian.absolute(), qp.jacobian.absolute()
@@ -107,7 +120,8 @@ class Scaling(NamedTuple):
     def within_reach(self, point: Point) -> Scaling:
         """Keeps a nonlinear row whose gradient vanishes from being scaled up without limit."""
         model = point.model
-        least = np.maximum(abs(point.violation), np.minimum(point.program.sizes.rows, 1.0)) / _FAR
+        seen = np.minimum(point.program.sizes.rows, _FAR**2 / self.row)
+        least = np.maximum(abs(point.violation), seen) / _FAR
         far = model.rows.uniform(least * self.row * ~model.linear)
         return self._replace(row=self.row / np.maximum(far, 1.0))
 

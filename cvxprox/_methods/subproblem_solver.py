@@ -22,8 +22,9 @@ from .._errors import Halt, Interrupted, ModelError
 from .._linalg.sparse import Array, largest
 from .._model.model import Recipe
 from .._model.program import Program, QuadraticTerm, Term
-from .._verdict.endings import DIVERGED, unbounded
+from .._verdict.endings import unbounded
 from .._verdict.residuals import INACCURATE, Iterate, is_better
+from .._verdict.tolerances import DIVERGED
 
 _EXACT = 1e-12
 _NOTHING = 1e-20

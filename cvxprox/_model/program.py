@@ -10,6 +10,9 @@ import numpy as np
 from .._linalg.sparse import Adder, Array, Sparse, largest
 from .._tape.tape import Trace
 from .model import Model
+from .units import natural_units
+
+_FAINTEST = 1e-8  # a coordinate with a lesser share of the objective does not set its unit
 
 
 class Term:
@@ -63,17 +66,24 @@ class QuadraticTerm(Term):
 
 
 class Sizes:
-    """The largest derivatives seen in a run, which say what "small" means for this model."""
+    """What "small" means in a run: natural units, and the sizes of the derivatives in them."""
 
-    def __init__(self, m: int) -> None:
+    def __init__(self, model: Model) -> None:
+        self.units: Array | None = None  # of the coordinates. The first point sets them if need be.
         self.objective = 0.0
         self.first_slope = 0.0
-        self.rows = np.zeros(m)
+        self.forces = np.zeros(model.n)  # the largest on each coordinate so far
+        self.rows = np.zeros(model.m)  # the first change of each over a unit that was not zero
 
-    def observe(self, slope: float, curvatures: Array) -> None:
-        self.first_slope = self.first_slope or slope
-        if self.objective < 1:  # beyond that it makes no difference
-            self.objective = max(self.objective, slope, largest(curvatures))
+    def observe(self, lengths: Array, slope: Array, bending: Array) -> None:
+        """The objective's unit is its change along the coordinate that it feels least."""
+        forces = slope + bending
+        self.forces = np.maximum(self.forces, forces)
+        self.first_slope = self.first_slope or largest(slope * lengths)
+        changes = forces * lengths
+        if 0 < (most := largest(changes)) < math.inf:
+            least = (self.forces * lengths)[self.forces > 0].min()
+            self.objective = float(min(max(least, _FAINTEST * most), most))
 
 
 class Program:
@@ -118,6 +128,18 @@ class Point:
         self._gradient: Array | None = None
         self._hessian: tuple[Array, Sparse] | None = None
         self._violation: Array | None = None
+
+    @property
+    def units(self) -> Array:
+        sizes = self.program.sizes
+        if sizes.units is None:
+            sizes.units = natural_units(self.model, self.z)
+        return sizes.units
+
+    @property
+    def lengths(self) -> Array:
+        """What counts as a long step in each coordinate."""
+        return np.maximum(abs(self.z), self.units)
 
     @property
     def is_finite(self) -> bool:

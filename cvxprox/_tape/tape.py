@@ -15,8 +15,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._linalg.sparse import Array, Pattern, Sparse, accumulate, ragged
+from . import operations as ops
 from .forms import Form, stack
 from .operations import BRINK, TIE, TIP, Maximum, Operation, Root
+
+_SATURATING = (ops.Exp, ops.Logistic, ops.Tanh, ops.NormalCdf)
+_DIMENSIONLESS = (
+    *_SATURATING,
+    ops.Log1p,
+    ops.Sin,
+    ops.Cos,
+    ops.Tan,
+    ops.Sinh,
+    ops.Asinh,
+    ops.Atanh,
+)
 
 
 class Node(NamedTuple):
@@ -34,6 +47,14 @@ class _Batch(NamedTuple):
     inputs: slice  # of the inputs of its level
     slots: Array
     passive: bool
+
+
+class Sums(NamedTuple):
+    """Linear forms of the slots, at a point."""
+
+    gradients: Sparse
+    constants: Array  # their sizes. That of a function's argument is at least its natural one, 1.
+    affine: Array
 
 
 class _Gradients:
@@ -167,6 +188,7 @@ class Tape:
         self.levels = [_Level(by_level[level], gradients) for level in sorted(by_level)]
         self.outputs = _Linear(outputs, outputs.size, gradients)
         self.gradient_entries = len(gradients.col)
+        self.is_constant = gradients.counts == 0  # by slot
 
     @cached_property
     def curvature(self) -> _Curvature:
@@ -243,6 +265,37 @@ class Trace:
         """For each output, the sum of the sizes of the terms that it adds up."""
         row, col, val = self.tape.outputs.terms
         return accumulate(row, abs(val * self.slots[col]), len(self.outputs))
+
+    def sums(self) -> list[Sums]:
+        """The inputs of each level, and then the outputs."""
+        tape, values = self.tape, self.jacobian
+        fixed, curved = np.where(tape.is_constant, self.slots, 0.0), ~tape.is_constant
+        curved[tape.coordinates] = False
+
+        def of(form: _Linear, gradients: Array) -> Sums:
+            row, col, _ = form.terms
+            affine = accumulate(row, curved[col], form.size) == 0
+            return Sums(Sparse(form.pattern, gradients), abs(form.value(fixed)), affine)
+
+        found = []
+        for level, gradients in zip(tape.levels, self._input_gradients, strict=True):
+            found.append(of(level.inputs, gradients))
+            for operation, inputs, _, _ in level.active:
+                if isinstance(operation, _DIMENSIONLESS):
+                    found[-1].constants[inputs] = np.maximum(found[-1].constants[inputs], 1.0)
+        return [*found, of(tape.outputs, values)]
+
+    def saturated(self, faint: float) -> Array:
+        """The coordinates that enter functions such as exp or tanh only where those are flat."""
+        self.jacobian  # noqa: B018 (fills in the slopes)
+        flat, live = np.zeros((2, len(self.z)), dtype=bool)
+        for level, slopes in zip(self.tape.levels, self._slopes, strict=True):
+            for operation, inputs, _, _ in level.active:
+                if isinstance(operation, _SATURATING):
+                    pattern, _ = level.inputs.pattern.rows(inputs.start, inputs.stop)
+                    is_flat = (abs(slopes[inputs]) <= faint)[pattern.row]
+                    flat[pattern.col[is_flat]] = live[pattern.col[~is_flat]] = True
+        return flat & ~live
 
     def crosses_pole(self, other: Trace) -> bool:
         return any(

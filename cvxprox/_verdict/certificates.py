@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._conic.quadratic import Quadratic
+from .._conic.quadratic import Quadratic, Scaling
 from .._linalg.sparse import Array, largest
+from .tolerances import CERTAIN, EPSILON, FAKED, ROUNDING, TILTED, UNCANCELLED
 
-_ALONE = 0.1  # the share of a pull that is left when nothing cancels it
 _BALANCINGS = 300
-_ROUNDING = 1e-14
-_CERTAIN = 1e-6  # the error that a certificate may have, relative to what it shows
 
 
-def proves_infeasible(qp: Quadratic, y: Array) -> bool:
+def proves_infeasible(qp: Quadratic, y: Array, units: Array) -> bool:
     """Farkas: y in K* with J'y = 0 and h'y > 0 leaves no d with h + J d in -K."""
     if not np.isfinite(y).all():
         return False
-    y = _balanced(qp, qp.rows.project(y))
-    excess, h_size = float(qp.h @ y), float(abs(qp.h) @ abs(y))
-    pull = largest(abs(qp.jacobian.transposed_times(y)))
-    pull_size = largest(qp.jacobian.absolute().transposed_times(abs(y)))
-    # No point within 1 / _CERTAIN times the constraints' own reach is feasible.
-    reach = max(1.0, h_size / pull_size) if pull_size else 1.0
-    return excess > 1e-12 * h_size and pull * reach <= _CERTAIN * excess
+    rows = qp.rows
+    y = _balanced(qp, rows.project(y))
+    excess, terms = float(qp.h @ y), rows.uniform(abs(qp.h)) * rows.uniform(abs(y))
+    pull = largest(abs(qp.jacobian.transposed_times(y)) * units)
+    pull_size = largest(qp.jacobian.absolute().transposed_times(abs(y)) * units)
+    # No point within 1 / CERTAIN times the constraints' own reach is feasible.
+    reach = max(1.0, float(abs(qp.h) @ abs(y)) / pull_size) if pull_size else 1.0
+    doubt = float(terms @ np.where(rows.curved, TILTED, FAKED))
+    return excess > doubt and (pull + EPSILON * pull_size) * reach <= CERTAIN * excess
 
 
 def _balanced(qp: Quadratic, y: Array) -> Array:
@@ -34,13 +34,13 @@ def _balanced(qp: Quadratic, y: Array) -> Array:
     """
     sizes, rows = qp.jacobian.absolute(), qp.rows
     for _ in range(_BALANCINGS):
-        alone = abs(qp.jacobian.transposed_times(y)) > _ALONE * sizes.transposed_times(abs(y))
+        alone = abs(qp.jacobian.transposed_times(y)) > UNCANCELLED * sizes.transposed_times(abs(y))
         dropped = (sizes.times(alone + 0.0) > 0) & (y != 0)
         if not dropped.any():
             break
         y = y * ~dropped
         # A cone that cannot do without an entry goes with it.
-        outside = rows.uniform(abs(rows.project(y) - y)) > _ROUNDING * rows.uniform(abs(y))
+        outside = rows.uniform(abs(rows.project(y) - y)) > ROUNDING * rows.uniform(abs(y))
         y = y * ~outside
     return y
 
@@ -50,20 +50,21 @@ def _unblocked(qp: Quadratic, d: Array) -> Array:
     sizes = qp.jacobian.absolute()
     for _ in range(_BALANCINGS):
         excess = abs(qp.rows.project(qp.jacobian.times(d))) * ~qp.rows.curved
-        blocking = excess > _ALONE * sizes.times(abs(d))
+        blocking = excess > UNCANCELLED * sizes.times(abs(d))
         if not blocking.any():
             break
         d = d * (sizes.transposed_times(blocking + 0.0) == 0)
     return d
 
 
-def proves_unbounded(qp: Quadratic, d: Array) -> bool:
+def proves_unbounded(qp: Quadratic, d: Array, units: Array) -> bool:
     """A direction of descent that meets no curvature and no constraint."""
     if not (np.isfinite(d).all() and (d := _unblocked(qp, d)).any()):
         return False
-    d = d / largest(abs(d))
+    qp = Scaling(units, np.ones(len(qp.h)), 1.0).apply(qp)
+    d = d / units / largest(abs(d / units))
     descent = -float(qp.gradient @ d) / (largest(abs(qp.gradient)) or 1.0)
     norms = qp.rows.uniform(qp.jacobian.row_norms())
     blocked = abs(qp.rows.project(qp.jacobian.times(d))) / np.where(norms, norms, 1.0)
     curved = abs(qp.hessian.times(d)) / (largest(abs(qp.hessian.values)) or 1.0)
-    return descent > 0 and max(largest(blocked), largest(curved)) <= _CERTAIN * descent
+    return descent > FAKED and max(largest(blocked), largest(curved)) <= CERTAIN * descent

@@ -12,14 +12,15 @@ from .._errors import Halt, Interrupted, ModelError
 from .._linalg.sparse import Array, Sparse
 from .._model import blame
 from .._model.model import Model
+from .._model.program import Point
 
-DIVERGED = 1e12  # times the size of the start
 
-
-def infeasible(model: Model, jacobian: Sparse, y: Array, proved: bool) -> Halt:
+def infeasible(point: Point, jacobian: Sparse, y: Array, proved: bool) -> Halt:
     """The ending for rows whose multipliers y show a conflict."""
-    norms = jacobian.row_norms()
-    shares = y * np.where(model.linear & (norms > 0), norms, np.maximum(norms, 1))
+    model, norms = point.model, jacobian.scaled(np.ones(len(y)), point.units).row_norms()
+    # A nonlinear row may conflict just where its slope vanishes.
+    at_rest = np.fmax(norms, abs(point.violation))
+    shares = y * np.where(model.linear & (norms > 0), norms, at_rest)
     culprits = blame.rows(model, shares)
     if proved:
         return Halt(
@@ -33,6 +34,7 @@ def infeasible(model: Model, jacobian: Sparse, y: Array, proved: bool) -> Halt:
 
 
 def unbounded(model: Model, direction: Array, proved: bool) -> Halt:
+    """`direction` is in natural units."""
     names = blame.variables(model, direction)
     if proved:
         return Halt(cp.UNBOUNDED, f"The objective is unbounded along {names}. Add a bound there.")

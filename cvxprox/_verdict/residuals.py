@@ -1,62 +1,32 @@
-"""The KKT residuals of a point and its multipliers: the only source of the word "optimal".
-
-Each residual is relative to the terms that it is made of, row by row and coordinate by coordinate,
-so that one large term cannot hide an error elsewhere. Where all terms are small the residual is
-absolute, in a unit of 1, or less for a function whose derivatives have never been that large.
-What rounding alone explains is not counted.
-"""
+"""A point with its multipliers: the only source of the word "optimal"."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
 
-import numpy as np
-
-from .._linalg.sparse import Array, Sparse, largest
+from .._linalg.sparse import Array
 from .._model.program import Point
+from .measures import (
+    UNDEFINED,
+    Measures,
+    Residuals,
+    is_better,
+    measure,
+    objective_unit,
+    value_scale,
+)
+from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau
+from .tolerances import INACCURATE
 
-INACCURATE = 1e-5  # the residuals of an `optimal_inaccurate` point
-
-_ROUNDING = 1e-14  # relative to the sum of the sizes of the terms
-_SMALLEST_UNIT = 1e-8
-_CANCELLED = 1e-3  # the weight, in a scale, of terms that may cancel each other
-_NOISIEST = 5e-6  # of the gradient; more "rounding" than this is a pole or a runaway multiplier
-_EPSILON = 1e-16
-_BETTER = 1e-9
-
-
-@dataclass(frozen=True)
-class Residuals:
-    """Scaled violations of feasibility, stationarity and complementarity."""
-
-    primal: float
-    dual: float
-    complementarity: float
-
-    @property
-    def largest(self) -> float:
-        return max(self.primal, self.dual, self.complementarity)
-
-
-UNDEFINED = Residuals(math.inf, math.inf, math.inf)
-
-
-def objective_unit(point: Point) -> float:
-    """What counts as 1 for this objective."""
-    size = point.program.sizes.objective
-    return min(1.0, max(size, _SMALLEST_UNIT)) if size else 1.0
-
-
-def value_scale(point: Point) -> float:
-    """What a change in the value is relative to."""
-    return max(objective_unit(point), abs(point.value))
-
-
-def is_better(point: Point, other: Point) -> bool:
-    """Whether `point` is lower than `other` by more than two solves of one minimiser differ."""
-    return point.value < other.value - _BETTER * value_scale(other)
+__all__ = [
+    "INACCURATE",
+    "UNDEFINED",
+    "Iterate",
+    "Residuals",
+    "is_better",
+    "objective_unit",
+    "value_scale",
+]
 
 
 class Iterate:
@@ -78,22 +48,23 @@ class Iterate:
         self.guarantee: str | None = None
         self.subproblem: Iterate | None = None  # the solution of the subproblem that led here
         self.step_error: float | None = None
-        self._measured: _Measures | None = None
+        self._measured: Measures | None = None
+        self._correction: Correction | None = None
 
     @property
-    def _measures(self) -> _Measures:
+    def measures(self) -> Measures:
         if self._measured is None:
-            self._measured = _measure(self.point, self.y, self.noisy)
+            self._measured = measure(self.point, self.y, self.noisy)
         return self._measured
 
     @property
     def stationarity(self) -> Array:
         """The gradient of the Lagrangian."""
-        return self._measures.stationarity
+        return self.measures.stationarity
 
     @property
     def residuals(self) -> Residuals:
-        return self._measures.residuals
+        return self.measures.residuals
 
     @property
     def violation_gain(self) -> float:
@@ -101,7 +72,7 @@ class Iterate:
 
         A huge multiplier makes this large though every residual is small.
         """
-        return self._measures.violation_gain
+        return self.measures.violation_gain
 
     @property
     def error(self) -> float:
@@ -110,89 +81,40 @@ class Iterate:
         It measures complementarity by min(slack, multiplier) in every model, which bounds the
         distance to a solution where their product bounds only its square.
         """
-        return self._measures.error
+        return self.measures.error
+
+    @property
+    def correction(self) -> Correction:
+        """The Newton step from here, where the residuals alone are no proof."""
+        if self._correction is None:
+            point, model = self.point, self.point.model
+            if point.program.term or (model.recipe.conic and not model.operator):
+                self._correction = NO_CORRECTION  # strong convexity, or duality, bounds the error
+            elif lost := plateau(point, self.y):
+                self._correction = lost
+            elif self.measures.is_settled:
+                self._correction = NO_CORRECTION
+            else:
+                self._correction = newton_correction(point, self.y)
+        return self._correction
 
     def within(self, tol: float) -> bool:
-        return max(self.residuals.largest, self.violation_gain) <= tol and not self.noisy
+        is_small = max(self.residuals.largest, self.violation_gain) <= tol and not self.noisy
+        return is_small and self.correction.error <= tol
+
+    def corrected(self, tol: float) -> Iterate:
+        """A solution after its Newton step, which has been paid for, unless that makes it none."""
+        step, point = self.correction.step, self.point
+        if step is None:
+            return self
+        moved = point.program.at(point.model.box.clip(point.z + step.d))
+        better = Iterate(moved, step.y, self.step_size)
+        better._correction = self.correction._replace(step=None)
+        return better if better.error <= self.error and better.within(tol) else self
 
     @property
     def is_near(self) -> bool:
         """Whether this point deserves `optimal_inaccurate`."""
         violation_gain = self.violation_gain if self.point.model.recipe.conic else 0.0
-        return max(self.residuals.largest, violation_gain) <= INACCURATE
-
-
-class _Measures(NamedTuple):
-    stationarity: Array
-    residuals: Residuals = UNDEFINED
-    violation_gain: float = math.inf
-    error: float = math.inf
-
-
-def _measure(point: Point, y: Array, noisy: bool) -> _Measures:
-    model, sizes = point.model, point.program.sizes
-    stationarity = point.stationarity(y)
-    if point.program.term is None and len(model.slacks):
-        stationarity[model.slacks] = 0.0  # they are no part of the user's problem
-    if not (point.is_finite and math.isfinite(largest(abs(stationarity)))):
-        return _Measures(stationarity)
-    z_size, g_size, y_size = abs(point.z), abs(point.gradient), abs(y)
-    jacobian, hessian = point.jacobian.absolute(), point.hessian(y).absolute()
-    pulls = g_size + jacobian.transposed_times(y_size)
-    noise = _ROUNDING * (pulls + hessian.times(z_size))
-    held: Array | float = 0.0
-    if len(model.open_domains):
-        # A slope without limit, and the multiplier of the edge that holds it, set no scale.
-        on_edges = np.zeros(model.m)
-        on_edges[model.open_domains] = y_size[model.open_domains]
-        held = jacobian.transposed_times(on_edges)
-        g_size, pulls = np.maximum(g_size - held, 0), np.maximum(pulls - 2 * held, 0)
-    steepest = largest(g_size)
-    sizes.observe(steepest, hessian.values)
-    unit = objective_unit(point)
-    if not (point.program.has_constant_hessian or noisy):
-        most = max(_NOISIEST * max(unit, steepest), _EPSILON * sizes.first_slope)
-        noise = np.minimum(noise, most + _ROUNDING * held)
-    unexplained = abs(stationarity) - noise
-    dual = largest(unexplained / np.maximum(np.minimum(pulls, steepest), unit))
-    gap = abs(float(stationarity @ point.z)) - float(noise @ z_size)
-    gap = max(gap, largest(unexplained * z_size))  # whose terms may cancel in that sum
-
-    primal = violation_gain = apart = curved_apart = 0.0
-    if model.m:
-        rows, h = model.rows, point.h
-        norms, row_scale, row_noise = _row_scales(point, jacobian, z_size)
-        primal = largest((abs(point.violation) - row_noise) / row_scale)
-        gain, rounding = float(y @ point.violation), float(y_size @ row_noise)
-        gap += max(abs(float(y @ h) - gain) - rounding, 0.0)
-        violation_gain = max(abs(gain) - rounding, 0.0)
-        if len(model.lifted):  # where rounding could hide a gap, it is no excuse
-            gap = max(gap, float((y_size * row_noise)[model.lifted].sum()) * _EPSILON / _ROUNDING)
-        force = y * norms / max(unit, steepest)
-        apart = largest(np.minimum(force, (-h - row_noise) / row_scale) * rows.inequality)
-        if rows.cones:
-            curved_apart = largest(abs(force - rows.project(force + h / row_scale))[rows.curved])
-    worth = max(unit, abs(point.value), _CANCELLED * float(g_size @ z_size))
-    gap, violation_gain = gap / worth, violation_gain / worth
-    if len(model.open_domains):  # at a logarithm's pole, the whole value may be rounding
-        gap = max(gap, float(on_edges @ abs(point.h)) / worth - _NOISIEST)
-    if not math.isfinite(primal + dual + gap + violation_gain + apart + curved_apart):
-        return _Measures(stationarity)
-    # In a conic model the gap alone proves optimality.
-    complementarity = gap if model.recipe.conic and not model.operator else max(gap, apart)
-    error = max(primal, dual, gap, violation_gain, apart, curved_apart)
-    return _Measures(stationarity, Residuals(primal, dual, complementarity), violation_gain, error)
-
-
-def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> tuple[Array, Array, Array]:
-    """Each row's largest derivative, the scale of its value, and its rounding error."""
-    sizes, rows = point.program.sizes, point.model.rows
-    norms = rows.uniform(jacobian.pattern.row_max(jacobian.values))
-    terms = jacobian.times(z_size)
-    if len(point.model.open_domains):  # near an edge, a slope holds over no distance at all
-        summands = point.trace.summands()[1 : 1 + len(terms)]
-        terms = np.minimum(terms, np.maximum(summands, 1.0) / _CANCELLED)
-    terms = rows.uniform(terms)
-    seen = sizes.rows = np.maximum(sizes.rows, norms)
-    unit = np.where(seen, np.minimum(np.maximum(seen, _SMALLEST_UNIT), 1.0), 1.0)
-    return norms, np.maximum(unit, _CANCELLED * terms), _ROUNDING * terms
+        is_small = max(self.residuals.largest, violation_gain) <= INACCURATE
+        return is_small and (self.noisy or self.correction.error <= INACCURATE)

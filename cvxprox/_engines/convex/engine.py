@@ -9,17 +9,20 @@ import cvxpy as cp
 import numpy as np
 
 from ..._conic.quadratic import Quadratic, only_rows
+from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
 from ..._errors import Halt, Interrupted, ModelError
 from ..._linalg.sparse import largest
 from ..._model.model import Recipe
+from ..._model.units import generic_point
 from ..._verdict.certificates import proves_infeasible, proves_unbounded
 from ..._verdict.endings import infeasible, stalled, unbounded, undecided
-from ..._verdict.residuals import INACCURATE, Iterate, objective_unit, value_scale
+from ..._verdict.residuals import Iterate, objective_unit, value_scale
+from ..._verdict.tolerances import INACCURATE
 from ..nonconvex.engine import begin
 from ..shared.feasibility import check_feasible, sparser
 from ..shared.session import Session
-from ..shared.start import Start, generic_point
+from ..shared.start import Start
 from ..sqp.descent import WARM, Descent
 from .refinement import ROUNDS, iteratively_refined, polished, proximal_steps, rank, rescaled
 
@@ -95,23 +98,24 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
     model = session.model
     origin = session.program.at(np.zeros(model.n))
     qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
+    units, accuracy = origin.units, min(max(session.tol / 10, 1e-12), 1e-8)
     doubt, found = None, False
-    for outcome, (d, y, _) in session.conic.attempts(qp, min(max(session.tol / 10, 1e-12), 1e-8)):
+    for outcome, (d, y, _) in answers(session.conic, qp, units, accuracy):
         iterate = Iterate(session.program.at(model.box.clip(start.z)), np.zeros(model.m))
         if outcome is Outcome.INFEASIBLE:
-            proved = proves_infeasible(qp, y)
+            proved = proves_infeasible(qp, y, units)
             if proved and thorough:
-                y = sparser(session, qp, y)
+                y = sparser(session, qp, y, units)
                 rests_on_cones = largest(abs(y[model.lifted])) > _IDLE * largest(abs(y))
                 smooth = _by_smooth_model(session, iterate) if rests_on_cones else None
                 if smooth and smooth.residuals.primal <= session.tol:
                     yield smooth
                     return
-            doubt = infeasible(model, qp.jacobian, y, proved)
+            doubt = infeasible(origin, qp.jacobian, y, proved)
         elif outcome is Outcome.UNBOUNDED:
             feasible = check_feasible(session, origin)
-            proved = feasible and proves_unbounded(qp, d)
-            doubt = unbounded(model, d, proved)
+            proved = feasible and proves_unbounded(qp, d, units)
+            doubt = unbounded(model, d / units, proved)
         if doubt and doubt.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             raise doubt
         if outcome in (Outcome.SOLVED, Outcome.FAILED) and np.isfinite(d.sum() + y.sum()):

@@ -11,7 +11,6 @@ from ..._conic.quadratic import Quadratic, Scaling, Step, only_rows
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import largest
 from ..._verdict.residuals import Iterate
-from ..shared.local_model import lengths_at
 from ..shared.session import Session
 from .penalized import refine_penalized
 
@@ -48,7 +47,7 @@ def polished(session: Session, iterate: Iterate, rounds: int = ROUNDS) -> Iterat
 def rescaled(session: Session, iterate: Iterate) -> Iterate | None:
     """Solves again, in units in which this point and each of its cones have a size of 1."""
     point, model = iterate.point, session.model
-    lengths = lengths_at(point)
+    lengths = point.lengths
     if not iterate.y.any() or largest(lengths) < _UNEVEN:
         return None
     qp = only_rows(Quadratic.at(point, iterate.y))

@@ -26,12 +26,14 @@ from ..._linalg.sparse import Array, largest
 from ..._model import blame
 from ..._model.model import Model
 from ..._model.program import Point, Program
+from ..._model.units import generic_point
 from ..._tape.operators import Operator
-from ..._verdict.endings import DIVERGED, stalled
-from ..._verdict.residuals import INACCURATE, Iterate, objective_unit
+from ..._verdict.endings import stalled
+from ..._verdict.residuals import Iterate, objective_unit
+from ..._verdict.tolerances import DIVERGED, INACCURATE
 from ..shared.feasibility import check_feasible
 from ..shared.session import Session
-from ..shared.start import Start, admissible, generic_point, nearest
+from ..shared.start import Start, admissible, nearest
 
 _WEAKEST, _CAUTIOUS = 1e-12, 1e-3  # proximal weights, relative to F
 _NEWTON_STEPS = 60

@@ -11,7 +11,8 @@ import numpy as np
 from ..._errors import Halt
 from ..._linalg.sparse import Array, largest
 from ..._verdict.endings import is_local_failure, local_failures_ignored, stalled
-from ..._verdict.residuals import INACCURATE, Iterate, is_better
+from ..._verdict.residuals import Iterate, is_better, objective_unit
+from ..._verdict.tolerances import INACCURATE
 from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
 from ..sqp.augmented_lagrangian import augmented_lagrangian
@@ -42,7 +43,7 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
             break
         # The given start has a second chance, cold or with feasibility put first.
         again = len(failures) == 1 and (y is not None or best.residuals.primal > INACCURATE)
-        z, y = start.z if again else scattered(session.model, start.z, random), None
+        z, y = start.z if again else scattered(session.program.at(start.z), random), None
     best, reason = min(failures, key=lambda failure: _badness(failure[0]))
     yield best
     raise stalled(best.error) if best.residuals.primal <= INACCURATE else reason
@@ -61,7 +62,7 @@ def _attempt(
                 break
             yield iterate
             best = min(best or iterate, iterate, key=_badness)
-        return iterate, None
+        return iterate.corrected(session.tol), None
     except Halt as halt:
         if not is_local_failure(halt):
             raise
@@ -78,8 +79,9 @@ def _attempt(
 def _has_moved(last: Iterate) -> bool:
     """Whether the last solution is plainly none now, which is quicker told than its residuals."""
     point = last.point
-    slope = largest(abs(point.stationarity(last.y)))
-    return slope > INACCURATE * max(1.0, largest(abs(point.gradient)))
+    lengths = point.lengths
+    slope = largest(abs(point.stationarity(last.y)) * lengths)
+    return slope > INACCURATE * max(objective_unit(point), largest(abs(point.gradient) * lengths))
 
 
 def _badness(iterate: Iterate) -> tuple[bool, float, float]:

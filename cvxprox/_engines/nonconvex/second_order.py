@@ -13,7 +13,7 @@ from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._tape.operations import TIP
 from ..._verdict.residuals import Iterate, objective_unit
-from ..shared.local_model import lengths_at, slope_at
+from ..shared.local_model import slope_at
 from ..shared.session import Session
 
 _FLAT = 1e-3  # scaled curvature below which third derivatives may decide
@@ -41,7 +41,7 @@ class SecondOrderTest:
         self.session, self.iterate, self.point = session, iterate, iterate.point
         self.guarantee = "stationary"
         self._negligible = 1e-9 * objective_unit(self.point)
-        self._lengths = lengths_at(self.point)
+        self._lengths = self.point.lengths
         self._size = slope_at(self.point, self._lengths, floor=1.0)
 
     def escape_points(self, explore: bool = False) -> Iterator[Array]:
@@ -160,7 +160,8 @@ class SecondOrderTest:
         own, box = slice(model.variables), model.box
         direction = direction / (largest((abs(direction) / self._lengths)[own]) or 1.0)
         # From a corner, either sense may be clipped to nothing.
-        inward = (point.z - box.lower <= _STRONG) - 1.0 * (box.upper - point.z <= _STRONG)
+        near = _STRONG * point.units
+        inward = (point.z - box.lower <= near) - 1.0 * (box.upper - point.z <= near)
         senses = [direction, -direction]
         if inward.any():
             senses.append(np.where(inward, inward * abs(direction), direction))

@@ -18,8 +18,9 @@ from ..._model.model import Recipe
 from ..._reading.level_sets import convex_equivalent, level_set
 from ..._reading.source import Source
 from ..._reading.survey import STEP
-from ..._verdict.endings import DIVERGED, unbounded, undecided
+from ..._verdict.endings import unbounded, undecided
 from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.tolerances import DIVERGED
 from ..convex.engine import convex
 from ..nonconvex.engine import nonconvex
 from ..shared.session import Session, Workspace

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._conic.quadratic import Quadratic, only_rows
+from ..._conic.quadratic import Quadratic, Scaling, only_rows
+from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import Array, Sparse
 from ..._model.program import Point
@@ -25,28 +26,30 @@ def feasibility_problem(point: Point) -> Quadratic:
 
 def check_feasible(session: Session, point: Point) -> bool:
     """Halts if the linear and conic rows conflict. True if a point satisfies them."""
-    model, qp = point.model, feasibility_problem(point)
-    for outcome, step in session.conic.attempts(qp, 1e-9):
+    qp = feasibility_problem(point)
+    for outcome, step in answers(session.conic, qp, point.units, 1e-9):
         if outcome is Outcome.SOLVED:
             return True
-        if outcome is Outcome.INFEASIBLE and proves_infeasible(qp, step.y):
-            raise infeasible(model, qp.jacobian, sparser(session, qp, step.y), proved=True)
+        if outcome is Outcome.INFEASIBLE and proves_infeasible(qp, step.y, point.units):
+            raise infeasible(
+                point, qp.jacobian, sparser(session, qp, step.y, point.units), proved=True
+            )
     return False
 
 
-def sparser(session: Session, qp: Quadratic, certificate: Array) -> Array:
+def sparser(session: Session, qp: Quadratic, certificate: Array, units: Array) -> Array:
     """A certificate with no share for idle rows, if there is one.
 
     An interior-point method spreads its own over every row that could take part. The violations
     that are least in the sum of their squares are a certificate too, and only rows in conflict
     have any.
     """
-    norms = qp.rows.uniform(qp.jacobian.row_norms())
-    least_squares = qp._replace(
-        hessian=Sparse.zeros(qp.hessian.pattern),
-        gradient=0 * qp.gradient,
-        compliance=np.where(norms, norms, 1.0) ** 2,
-    )
+    plain = qp._replace(hessian=Sparse.zeros(qp.hessian.pattern), gradient=0 * qp.gradient)
+    scaling = Scaling.natural(plain, units)
+    scaled = scaling.apply(plain)
+    norms = qp.rows.uniform(scaled.jacobian.row_norms())
+    least_squares = scaled._replace(compliance=np.where(norms, norms, 1.0) ** 2)
     outcome, step = next(session.conic.attempts(least_squares, 1e-12))
-    found = outcome is Outcome.SOLVED and proves_infeasible(qp, step.y)
-    return qp.rows.project(step.y) if found else certificate
+    y = scaling.undo(step).y
+    found = outcome is Outcome.SOLVED and proves_infeasible(qp, y, units)
+    return qp.rows.project(y) if found else certificate

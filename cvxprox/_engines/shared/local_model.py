@@ -26,11 +26,6 @@ class Local(NamedTuple):
     step_size: float
 
 
-def lengths_at(point: Point) -> Array:
-    """What counts as a long step in each coordinate."""
-    return np.maximum(abs(point.z), 1.0)
-
-
 def slope_at(point: Point, lengths: Array, floor: float) -> float:
     """How much a long step changes the objective, and at least `floor` of its unit."""
     unit = objective_unit(point)
@@ -47,7 +42,7 @@ def local_model(iterate: Iterate, weight: float, softness: float, tol: float) ->
     second is relative to the violation, so that it is about the share of it that a step leaves.
     """
     point, y, model = iterate.point, iterate.y, iterate.point.model
-    qp, lengths = Quadratic.at(point, y), lengths_at(point)
+    qp, lengths = Quadratic.at(point, y), point.lengths
     slope, pull = slope_at(point, lengths, floor=1e-2), 0.0
     if not model.quadratic:
         pulls = qp.jacobian.absolute().transposed_times(abs(y) * ~model.linear)
@@ -87,7 +82,12 @@ def _inside_domains(qp: Quadratic, iterate: Iterate, tol: float) -> Quadratic:
         return qp
     qp = qp.short_of(interior, iterate.error)
     enough = _AT_EDGE if iterate.residuals.complementarity <= tol / 10 else 0.0
-    near = np.maximum(enough, 1e-14 * qp.jacobian.absolute().times(abs(iterate.z))[interior])
+    gaps = np.maximum(enough * iterate.point.units, 1e-14 * abs(iterate.z))
+    near = qp.jacobian.absolute().times(gaps)[interior]
     h = qp.h[interior]
     qp.h[interior] = np.where(h >= -near, np.maximum(h, 0), h)
     return qp
+
+
+def lengths_at(point: Point) -> Array:
+    return point.lengths

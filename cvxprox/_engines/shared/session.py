@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._conic.convexify import Convexifier
-from ..._conic.newton import Newton
+from ..._conic.newton import Newton, newton_of
 from ..._conic.solver import ConicSolver
 from ..._linalg.sparse import Array
 from ..._model.model import Model, Recipe
@@ -47,7 +47,8 @@ class Workspace:
             self.source.real_form.update_parameters()
         compiled = self._compiled.get(recipe)
         if compiled is None or not compiled.model.is_valid():
-            compiled = Compiled(Model(self.source, recipe), Newton(), Convexifier())
+            model = Model(self.source, recipe)
+            compiled = Compiled(model, newton_of(model), Convexifier())
             self._compiled[recipe] = compiled
         compiled.model.refresh()
         return compiled
@@ -62,13 +63,11 @@ class Session:
         self.workspace, self.conic, self.tol = workspace, conic, tol
         self.source = workspace.source
         self.model, self.newton, self.convexify = workspace.compiled(recipe)
-        self.program = Program(self.model, Sizes(self.model.m))
+        self.program = Program(self.model, Sizes(self.model))
 
     def recompiled(self, recipe: Recipe) -> Session:
         """The same solve, on another model of the problem."""
-        other = Session(self.workspace, recipe, self.conic, self.tol)
-        other.program.sizes.objective = self.program.sizes.objective
-        return other
+        return Session(self.workspace, recipe, self.conic, self.tol)
 
     def transfer(self, iterate: Iterate) -> tuple[Array, Array]:
         """z and y in this model for an iterate of another. Auxiliary ones may carry over."""

@@ -11,12 +11,13 @@ from ..._conic.solver import Outcome
 from ..._errors import ModelError
 from ..._linalg.sparse import Array, Pattern, Sparse, largest
 from ..._model import blame
-from ..._model.model import Model
 from ..._model.program import Point, Program
+from ..._model.units import generic_point, natural_units, rounded
 from .feasibility import check_feasible, feasibility_problem
 from .session import Memory, Session
 
-_GOLDEN = (5**0.5 - 1) / 2
+__all__ = ["generic_point"]
+
 _MARGINS = (0.1, 1e-4, 1e-9)  # how far inside the domains a start is put, if it can be
 _REPAIRS = 8
 _ATTEMPTS = 6
@@ -42,30 +43,21 @@ def read_start(session: Session, warm: bool) -> Start:
         return Start(memory.z, True, memory.y)
     missing = ~np.isfinite(z)
     given = not missing[: model.variables].any()
+    # A convex model's answer does not depend on its start, and so neither do its units.
+    is_convex = model.recipe.conic and not model.operator
+    units = session.program.sizes.units = natural_units(model, z * np.nan if is_convex else z)
     if missing.any():
-        z = np.where(missing, generic_point(model), z)
+        z = np.where(missing, generic_point(model, units), z)
         z[model.slacks] = 0.0
     return Start(z, given, elsewhere=memory)
 
 
-def generic_point(model: Model) -> Array:
-    """A repeatable point of modest size inside the box, with no symmetry and, if it may, positive.
-
-    Zero is a saddle or a kink of most nonconvex models, and a symmetric start stays symmetric.
-    """
-    spread = 0.5 + (np.arange(1, model.n + 1) * _GOLDEN % 1 - 0.5) / 8
-    room = np.minimum(model.box.upper - model.box.lower, 2.0)
-    from_below, from_above = model.box.lower + spread * room, model.box.upper - (1 - spread) * room
-    return np.where(model.box.lower > -1, from_below, np.minimum(2 * spread, from_above))
-
-
-def scattered(model: Model, z: Array, random: np.random.Generator) -> Array:
-    """A random point in the region of z, inside the box."""
-    reach = np.maximum(1.0, 2 * abs(z))
-    centre = model.box.clip(z)
-    low = np.maximum(model.box.lower, centre - reach)
-    high = np.minimum(model.box.upper, centre + reach)
-    return low + (high - low) * random.random(len(z))
+def scattered(point: Point, random: np.random.Generator) -> Array:
+    """A random point in the region of this one, inside the box."""
+    box, reach = point.model.box, np.maximum(point.units, 2 * abs(point.z))
+    centre = box.clip(point.z)
+    low, high = np.maximum(box.lower, centre - reach), np.minimum(box.upper, centre + reach)
+    return low + (high - low) * random.random(len(centre))
 
 
 def admissible(session: Session, program: Program, z: Array) -> Point:
@@ -84,8 +76,8 @@ def admissible(session: Session, program: Program, z: Array) -> Point:
             return central
         if point.is_regular:  # on the edge of a domain that has no inside
             return point
-        near = first.z + 1e-2 * (generic_point(model) - first.z)
-        point = program.at(model.box.clip(scattered(model, first.z, random) if attempt else near))
+        near = first.z + 1e-2 * (generic_point(model, first.units) - first.z)
+        point = program.at(model.box.clip(scattered(first, random) if attempt else near))
     check_feasible(session, first)
     outside = np.zeros(model.m)
     outside[model.domains] = ~(first.h[model.domains] < 0)
@@ -114,8 +106,10 @@ def _repaired(session: Session, point: Point, margin: float) -> Point | None:
             return None
         used, h = model.linear.copy(), point.h.copy()
         used[model.domains] = True
-        inside = np.maximum(h[model.domains], -2 * margin) / -2
-        h[model.domains] += np.where(inside > 0, inside, margin)
+        natural = point.jacobian.scaled(np.ones(model.m), point.units).row_norms()
+        margins = margin * rounded(natural[model.domains])
+        inside = np.maximum(h[model.domains], -2 * margins) / -2
+        h[model.domains] += np.where(inside > 0, inside, margins)
         d = nearest(session, point, h, used)
         if d is None:
             return None
@@ -143,7 +137,7 @@ def nearest(session: Session, point: Point, h: Array, used: Array) -> Array | No
     qp = Quadratic(
         Sparse(
             Pattern(coordinates, coordinates, (model.n,) * 2),
-            np.where(model.multiplicity, 1.0, 1e-6),
+            np.where(model.multiplicity, 1.0, 1e-6) / point.units**2,
         ),
         np.zeros(model.n),
         Sparse(pattern, np.where(used[pattern.row], values, 0.0)),
@@ -152,7 +146,7 @@ def nearest(session: Session, point: Point, h: Array, used: Array) -> Array | No
         np.zeros(model.m),
         np.zeros(model.m),
     )
-    scaling = Scaling.of(qp, np.ones(model.n), 1.0)
+    scaling = Scaling.of(qp, point.units, 1.0)
     reach = max(1.0, largest(abs(model.rows.project(qp.h * scaling.row))))
     scaling = Scaling(scaling.col * reach, scaling.row / reach, reach * reach)
     outcome, step = session.conic.solve(scaling.apply(qp), 1e-10)

@@ -18,7 +18,7 @@ from ..._errors import Halt
 from ..._model.program import QuadraticTerm
 from ..._verdict.endings import local_failures_ignored
 from ..._verdict.residuals import Iterate
-from ..shared.local_model import lengths_at, slope_at
+from ..shared.local_model import slope_at
 from ..shared.session import Session
 from .descent import COLD, Descent
 
@@ -41,8 +41,8 @@ def augmented_lagrangian(session: Session, stuck: Iterate) -> Iterator[Iterate]:
     entries = np.isin(model.jacobian.col, model.slacks)
     norms = session.program.sizes.rows[model.jacobian.row[entries]]
     unit = np.zeros(model.n)
-    unit[model.jacobian.col[entries]] = np.where(norms, norms.clip(max=1.0), 1.0) ** -2
-    unit *= slope_at(stuck.point, lengths_at(stuck.point), floor=1.0)
+    unit[model.jacobian.col[entries]] = np.where(norms, norms, 1.0) ** -2
+    unit *= slope_at(stuck.point, stuck.point.lengths, floor=1.0)
     for step_size in _STEPS:
         program = relaxed.program.with_term(QuadraticTerm(step_size * unit, 0 * z, pull))
         best = Iterate(program.at(z), y)

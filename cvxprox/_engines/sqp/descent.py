@@ -18,8 +18,9 @@ from ..._conic.quadratic import Step
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
-from ..._verdict.endings import DIVERGED, infeasible
-from ..._verdict.residuals import INACCURATE, Iterate
+from ..._verdict.endings import infeasible
+from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.tolerances import DIVERGED, INACCURATE
 from ..shared.feasibility import check_feasible
 from ..shared.local_model import Local, local_model
 from ..shared.session import Session
@@ -55,7 +56,7 @@ class Descent:
         """Iterates until the caller is content, or raises the reason why it cannot."""
         first, progress = iterate.point, Progress(iterate)
         horizon = DIVERGED * extent(first)
-        depth = DIVERGED**2 * max(1.0, abs(first.value))
+        depth = DIVERGED**2 * value_scale(first)
         failures = restorations = 0
         while True:
             self.session.conic.check_time()
@@ -72,7 +73,7 @@ class Descent:
                 yield iterate
             else:
                 iterate, failures = self._recover(iterate, step), failures + 1
-            diverged = largest(abs(iterate.z)) > horizon or iterate.point.value < -depth
+            diverged = largest(abs(iterate.z) - horizon) > 0 or iterate.point.value < -depth
             if not (diverged or failures == _FAILURES or progress.is_stuck):
                 continue
             ending = diagnosis(first, iterate)
@@ -144,6 +145,6 @@ class Descent:
         fresh = Iterate(point, np.zeros(len(iterate.y)))
         if conflict is not None and fresh.residuals.primal > INACCURATE:
             check_feasible(self.session, point)
-            raise infeasible(point.model, point.jacobian, conflict, proved=False)
+            raise infeasible(point, point.jacobian, conflict, proved=False)
         self._reset(1.0, warm=False)
         return fresh

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ..._verdict.residuals import INACCURATE, Iterate, value_scale
+from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.tolerances import INACCURATE
 
 OVERWHELMED = 1e4  # the pull of multipliers that have run away, relative to the objective's
 
@@ -11,6 +12,7 @@ _RUNAWAY_PATIENCE = 4  # the same, while the multipliers overwhelm the objective
 _STRAINED = 1e2  # multipliers this dominant suggest degenerate constraints, along which steps crawl
 _CRAWL = 1e-3  # a share of the value, and less once the residual has been small
 _FEASIBLE = 1e-9
+_SMALLEST_VALUE = 1e-8  # that is told from zero, against the objective's unit
 
 
 class Progress:
@@ -40,7 +42,8 @@ class Progress:
         # What was gained by violating constraints is no gain.
         value += 2 * abs(iterate.y) @ abs(iterate.point.violation)
         gain = max(_CRAWL * min(self._least, 1.0) * (dominance > _STRAINED), 1e-10)
-        if value < self._value - gain * value_scale(iterate.point) and not runaway:
+        scale = max(abs(value), _SMALLEST_VALUE * value_scale(iterate.point))
+        if value < self._value - gain * scale and not runaway:
             self._value, self._idle = value, 0
         lost = runaway and violation > INACCURATE
         self.is_stuck = self._idle >= (_RUNAWAY_PATIENCE if lost else _PATIENCE)

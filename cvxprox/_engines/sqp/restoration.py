@@ -10,7 +10,6 @@ from ..._conic.quadratic import Quadratic, Scaling, Step
 from ..._linalg.sparse import Array, Sparse, largest
 from ..._model.program import Point
 from ..._verdict.residuals import Iterate
-from ..shared.local_model import lengths_at
 from ..shared.session import Session
 from .step import ACCURATE, NonconvexSolver
 
@@ -30,7 +29,7 @@ def restore(session: Session, point: Point) -> tuple[Point, Array | None]:
     flat, zero = Sparse.zeros(pattern), np.zeros(model.m)
     soft = 1.0 * ~model.linear
     plain = Quadratic(flat, np.zeros(model.n), point.jacobian, point.h, model.rows, zero, soft)
-    row = Scaling.of(plain, lengths_at(point), 1.0).within_reach(point).row
+    row = Scaling.of(plain, point.lengths, 1.0).within_reach(point).row
     solver = NonconvexSolver(session.conic, session.newton, session.convexify, ACCURATE)
     norms = [float(np.linalg.norm(row * point.violation))]
     damping, step = 1e-2, None
@@ -45,7 +44,7 @@ def restore(session: Session, point: Point) -> tuple[Point, Array | None]:
         curvature = _curvature(point, row**2 * point.violation) if is_slow else flat
         # In these units the violation is 1, which is where the conic solver is accurate.
         unit = min(norm, 1.0)
-        scaling = Scaling(lengths_at(point) * unit, row / unit, unit**2)
+        scaling = Scaling(point.lengths * unit, row / unit, unit**2)
         qp = plain._replace(hessian=curvature, jacobian=point.jacobian, h=point.h)
         qp = scaling.apply(qp.short_of(point.program.interior, 1))
         qp = qp._replace(hessian=qp.hessian.shifted(damping * norm))

@@ -6,12 +6,13 @@ import numpy as np
 
 from ..._conic.quadratic import Step
 from ..._errors import Halt
-from ..._linalg.sparse import largest
+from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._reading.survey import MISSIGNED
 from ..._verdict.endings import stalled, unbounded
-from ..._verdict.residuals import INACCURATE, Iterate, value_scale
-from ..shared.local_model import lengths_at, local_model
+from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.tolerances import INACCURATE
+from ..shared.local_model import local_model
 from ..shared.session import Session
 from .progress import OVERWHELMED
 
@@ -20,11 +21,12 @@ _POLE = 1e-3  # what closing a gap of next to nothing would still gain, at a log
 _STILL = 1e-9  # a Newton step, or what it gains, relative to the point or its value
 
 
-def extent(start: Point) -> float:
-    """The size against which a run has gone far. One that stays in reach of a bound has not."""
-    box = start.model.box
-    bounds = np.concatenate([box.lower, box.upper])
-    return max(1.0, largest(abs(start.z)), largest(abs(bounds[np.isfinite(bounds)])) / _FAR_GONE)
+def extent(start: Point) -> Array:
+    """The sizes against which a run has gone far. One that stays in reach of a bound has not."""
+    box, units = start.model.box, start.units
+    bounds = abs(np.concatenate([box.lower / units, box.upper / units]))
+    farthest = largest(bounds[np.isfinite(bounds)]) / _FAR_GONE
+    return units * max(largest(start.lengths / units), farthest)
 
 
 def diagnosis(first: Point, last: Iterate) -> Halt:
@@ -32,13 +34,16 @@ def diagnosis(first: Point, last: Iterate) -> Halt:
     point, model = last.point, last.point.model
     fell = last.residuals.primal <= INACCURATE and not last.is_near and point.value < first.value
     if fell and not _is_bounded(point):
-        if largest(abs(point.z)) > _FAR_GONE * extent(first):
-            return unbounded(model, point.z**2, proved=False)
+        if largest(abs(point.z) / extent(first)) > _FAR_GONE:
+            return unbounded(model, (point.z / point.units) ** 2, proved=False)
         gaps = abs(point.h[model.open_domains])
-        if (abs(last.y[model.open_domains]) * gaps * (gaps < _FAR_GONE**-2) > _POLE).any():
+        closed = gaps < _FAR_GONE**-2 * point.program.sizes.rows[model.open_domains]
+        gains = abs(last.y[model.open_domains]) * gaps * closed
+        if (gains > _POLE * min(point.program.sizes.first_slope, abs(point.value))).any():
             return unbounded(model, point.jacobian.transposed_times(last.y), proved=False)
-        steep = largest(abs(point.gradient)) > _FAR_GONE**2 * largest(abs(first.gradient))
-        if steep and first.value - point.value > 10 * max(1.0, abs(first.value)):
+        first_slope = largest(abs(first.gradient) * first.units)
+        steep = largest(abs(point.gradient) * first.units) > _FAR_GONE**2 * first_slope
+        if steep and first.value - point.value > 10 * max(abs(first.value), first_slope):
             return unbounded(model, point.gradient, proved=False)
     return stalled(last.error)
 
@@ -67,7 +72,7 @@ def refitted_solution(session: Session, iterate: Iterate) -> Iterate | None:
     if iterate.is_near or not noisy.is_near or not (step := _newton_step(session, iterate, 0.0)):
         return None
     gain = float(abs(iterate.stationarity) @ abs(step.d)) / value_scale(point)
-    return noisy if max(largest(abs(step.d) / lengths_at(point)), gain) <= _STILL else None
+    return noisy if max(largest(abs(step.d) / point.lengths), gain) <= _STILL else None
 
 
 def _newton_step(session: Session, iterate: Iterate, weight: float) -> Step | None:

@@ -1,0 +1,167 @@
+"""The natural size of each coordinate, from the start, the bounds and the data.
+
+Terms that are added together have the same unit, and the argument of a function such as exp has
+none. So each sum on the tape gives each of its coordinates an estimate: the move that changes the
+sum by as much as its constant. The median of a coordinate's estimates changes with its unit, and
+with no other.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.sparse import Array, Sparse
+from .._tape.tape import Trace
+from .infinite import ABSENT
+from .model import Model
+
+_ORDINARY = 30.0  # sizes within this factor of 1 are left unscaled: no estimate is more precise
+_NEGLIGIBLE = 1e-8  # a start this far below its estimate is a zero with a rounding error
+_ROUNDING = 1e-13  # and so is one this far below the other entries of its variable
+_ROUNDS = 6  # of estimating again at the sizes found, where there is no start
+_REACH = 3  # rows through which a size is handed on
+_EXTREME = 1e100
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def rounded(sizes: Array | float) -> Array:
+    """Sizes as units. One that is unknown, zero or close to 1 becomes 1."""
+    logs = abs(np.log(sizes))
+    return np.where((logs > np.log(_ORDINARY)) & (logs < np.log(_EXTREME)), sizes, 1.0)
+
+
+def generic_point(model: Model, units: Array | None = None) -> Array:
+    """A repeatable point of natural size in the box, with no symmetry and, if it may, positive.
+
+    Zero is a saddle or a kink of most nonconvex models, and a symmetric start stays symmetric.
+    """
+    if units is None:
+        units = natural_units(model, np.full(model.n, np.nan))
+    lower, upper = model.box.lower, model.box.upper
+    spread = 0.5 + (np.arange(1, model.n + 1) * _GOLDEN % 1 - 0.5) / 8
+    room = np.minimum(upper - lower, 2 * units)
+    from_below, from_above = lower + spread * room, upper - (1 - spread) * room
+    return np.where(lower > -units, from_below, np.minimum(2 * spread * units, from_above))
+
+
+def natural_units(model: Model, start: Array) -> Array:
+    """The unit of each coordinate. `start` is NaN where the user gave no value."""
+    own, units = slice(model.variables), np.ones(model.n)
+    if model.n == model.variables and (abs(np.log(abs(start))) <= np.log(_ORDINARY)).all():
+        return units
+    missing = ~np.isfinite(start)
+    start = np.where(abs(start) < _ROUNDING * _typical(model, abs(start)), 0.0, start)
+    guessed = bool(missing[own].any()) and not model.recipe.conic
+    for count in range(_ROUNDS if guessed else 1):
+        z = np.where(missing, generic_point(model, units), start) if missing.any() else start
+        trace = model.trace(z)
+        estimates = _estimates(model, trace, missing, only_affine=guessed and not count)
+        sizes = _with_start(model, estimates, np.where(missing, 0.0, abs(start)))
+        if np.isnan(sizes).any():
+            sizes = _completed(model, trace, sizes)
+        before, units = units, rounded(_in_box(model, sizes))
+        if count and (abs(np.log(units / before)) < 1).all():
+            break
+    return units
+
+
+def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) -> Array:
+    """What the sums with a constant say of each coordinate, or NaN."""
+    *inputs, outputs = trace.sums()
+    # A bound only limits a size, and the constants of an atom's cones are not the user's.
+    telling = outputs.constants < ABSENT / 10
+    telling[0] = telling[1 + model.lifted] = telling[1 + model.box.inequalities.row] = False
+    constants = np.where(telling, outputs.constants, 0.0)
+    constants[1 : 1 + model.m] = model.rows.uniform(constants[1 : 1 + model.m])
+    columns, logs, present = [], [], np.log(abs(trace.z))
+    for (pattern, slopes), sizes, affine in (*inputs, outputs._replace(constants=constants)):
+        estimates = np.log(sizes[pattern.row] / abs(slopes))
+        if not affine.all():
+            # The slope of a square depends on the coordinate itself. Then the geometric mean of
+            # the two is right, and otherwise it errs on the safe, small side.
+            here, guessed = present[pattern.col], missing[pattern.col]
+            is_circular = ~affine[pattern.row] & (guessed | ((estimates > here) & (here > -np.inf)))
+            mean = np.where(guessed & only_affine, np.nan, (estimates + here) / 2)
+            estimates = np.where(is_circular, mean, estimates)
+        columns.append(pattern.col)
+        logs.append(estimates)
+    estimates = _medians(np.concatenate(columns), np.concatenate(logs), model.n)
+    estimates[model.variables :] = np.nan
+    return estimates
+
+
+def _medians(owner: Array, logs: Array, count: int) -> Array:
+    """For each owner, the size whose logarithm is the median of its finite ones, or NaN."""
+    finite = np.isfinite(logs)
+    owner, logs = owner[finite], logs[finite]
+    counts = np.bincount(owner, minlength=count)
+    ordered = np.append(logs[np.argsort(owner + (logs + 1e3) / 2e3)], np.nan)
+    firsts = counts.cumsum() - counts
+    middle = (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2
+    return np.where(counts, np.exp(middle), np.nan)
+
+
+def _typical(model: Model, sizes: Array) -> Array:
+    """For each coordinate, the median size of the entries of its variable."""
+    owner = np.full(model.n, len(model.placements))
+    for number, placement in enumerate(model.placements.values()):
+        owner[placement.coordinates] = number
+    medians = _medians(owner, np.log(sizes), len(model.placements) + 1)
+    medians[-1] = np.nan
+    return medians[owner]
+
+
+def _with_start(model: Model, estimates: Array, start: Array) -> Array:
+    """The middle one of the estimate, the start and the start of the variable's other entries."""
+    if not start.any():
+        return estimates
+    start = np.where((start > 0) & ~(start < _NEGLIGIBLE * estimates), start, np.nan)
+    typical = _typical(model, start)
+    start[np.isnan(estimates) & (start < _NEGLIGIBLE * typical)] = np.nan
+    return np.minimum(np.fmax(typical, np.fmin(start, estimates)), np.fmax(start, estimates))
+
+
+def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
+    """Sizes for the coordinates that meet no constant: from their neighbours in the rows."""
+    slopes = Sparse(model.jacobian, abs(trace.jacobian[model.jacobian_entries]))
+    row, col = slopes.pattern.row, slopes.pattern.col
+    constants = trace.sums()[-1].constants[1 : 1 + model.m] * (slopes.pattern.counts != 1)
+    constants[~(constants < ABSENT / 10)] = 0.0
+
+    def handed_on(sizes: Array) -> Array:
+        for _ in range(_REACH if len(row) else 0):
+            unknown = np.isnan(sizes)
+            if not unknown.any():
+                break
+            terms = slopes.pattern.row_max(slopes.values * np.where(unknown, 0.0, sizes)[col])
+            terms, wanted = model.rows.uniform(np.maximum(terms, constants)), unknown[col]
+            logs = np.log(terms[row[wanted]] / slopes.values[wanted])
+            sizes = np.where(unknown, _medians(col[wanted], logs, model.n), sizes)
+        return sizes
+
+    own = np.arange(model.n) < model.variables
+    for fallback in (_by_objective, _by_bounds, lambda model, _, s: _typical(model, s)):
+        if np.isnan(sizes[own]).any():
+            sizes = np.where(np.isnan(sizes) & own, fallback(model, trace, sizes), sizes)
+    return handed_on(sizes)
+
+
+def _by_objective(model: Model, trace: Trace, sizes: Array) -> Array:
+    """Where the linear and the quadratic term of the objective balance."""
+    hessian = trace.hessian(np.eye(1, len(trace.outputs))[0])
+    pull = hessian.times(trace.z)
+    linear = abs(model.output_gradient(trace, 0) - pull)
+    balance = linear / abs(hessian.values[hessian.pattern.diagonal])
+    is_clear = (linear > _NEGLIGIBLE * abs(pull)) & np.isfinite(balance)
+    return np.where(is_clear & model.quadratic, balance, np.nan)
+
+
+def _by_bounds(model: Model, trace: Trace, sizes: Array) -> Array:
+    farthest = np.maximum(abs(model.box.lower), abs(model.box.upper))
+    return np.where(np.isfinite(farthest) & (farthest > 0), farthest, np.nan)
+
+
+def _in_box(model: Model, sizes: Array) -> Array:
+    lower, upper = model.box.lower, model.box.upper
+    nearest, farthest = np.maximum(np.maximum(lower, -upper), 0), np.maximum(abs(lower), abs(upper))
+    return np.minimum(np.maximum(sizes, nearest), np.where(farthest, farthest, np.inf))

@@ -1,0 +1,187 @@
+"""The KKT residuals of a point and its multipliers.
+
+Each residual is relative to the terms that it is made of, row by row and coordinate by coordinate,
+so that one large term cannot hide an error elsewhere. Terms that vanish at a solution count with
+the size that they have a natural length away from it. No residual changes with the unit of a
+variable, a constraint or the objective. What rounding alone explains is not counted.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.sparse import Array, Sparse, largest
+from .._model.program import Point
+from .tolerances import BETTER, CANCELLED, EPSILON, FAINTEST, NOISIEST, ROUNDING, SETTLED
+
+_TINY = 1e-300  # makes 0 / 0 zero
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Scaled violations of feasibility, stationarity and complementarity."""
+
+    primal: float
+    dual: float
+    complementarity: float
+
+    @property
+    def largest(self) -> float:
+        return max(self.primal, self.dual, self.complementarity)
+
+
+UNDEFINED = Residuals(math.inf, math.inf, math.inf)
+
+
+class Measures(NamedTuple):
+    """The residuals, and what they were made from."""
+
+    stationarity: Array
+    residuals: Residuals = UNDEFINED
+    violation_gain: float = math.inf
+    error: float = math.inf
+    by_coordinate: Array = np.zeros(0)  # the dual residuals
+    by_row: Array = np.zeros(0)  # the primal ones
+    is_settled: bool = False  # whether only rounding is left, against the point's own entries
+
+
+def objective_unit(point: Point) -> float:
+    """What counts as 1 for this objective: how much it changes over a natural length."""
+    sizes = point.program.sizes
+    if not sizes.objective and point.is_regular:
+        hessian = point.hessian(np.zeros(point.model.m)).absolute()
+        sizes.observe(point.lengths, abs(point.gradient), hessian.times(point.lengths))
+    return sizes.objective or 1.0
+
+
+def value_scale(point: Point) -> float:
+    """What a change in the value is relative to."""
+    return max(objective_unit(point), abs(point.value))
+
+
+def is_better(point: Point, other: Point) -> bool:
+    """Whether `point` is lower than `other` by more than two solves of one minimiser differ."""
+    return point.value < other.value - BETTER * value_scale(other)
+
+
+class _Rows(NamedTuple):
+    norms: Array  # how much each row changes over a natural length
+    scale: Array  # of its value
+    noise: Array  # its rounding error
+
+
+class _Forces(NamedTuple):
+    slope: Array  # of the objective, without what the edge of a domain holds
+    scale: Array  # of each entry of the Lagrangian's gradient
+    noise: Array  # its rounding error
+    terms: Array  # that it is made of
+    steepest: float  # the most that the objective changes over a natural length
+
+
+def measure(point: Point, y: Array, noisy: bool) -> Measures:
+    """At a `noisy` point, the gradient is excused any amount of rounding."""
+    model = point.model
+    stationarity = point.stationarity(y)
+    if point.program.term is None and len(model.slacks):
+        stationarity[model.slacks] = 0.0  # they are no part of the user's problem
+    if not (point.is_finite and math.isfinite(largest(abs(stationarity)))):
+        return Measures(stationarity)
+
+    z_size, jacobian = abs(point.z), point.jacobian.absolute()
+    rows = _row_scales(point, jacobian, z_size) if model.m else None
+    forces = _forces(point, abs(y), point.hessian(y).absolute(), jacobian, rows, noisy)
+    unexplained = abs(stationarity) - forces.noise
+    by_coordinate = unexplained / (forces.scale + _TINY)
+    is_settled = largest(abs(stationarity) - SETTLED * forces.terms) == 0
+
+    gap = abs(float(stationarity @ point.z)) - float(forces.noise @ z_size)
+    gap = max(gap, largest(unexplained * z_size))  # whose terms may cancel in that sum
+    by_row, gain, apart, curved_apart = y, 0.0, 0.0, 0.0
+    if rows:
+        by_row = (abs(point.violation) - rows.noise) / rows.scale
+        is_settled &= largest(abs(point.violation) - SETTLED / ROUNDING * rows.noise) == 0
+        gain, slack_gap, hidden = _gaps(point, y, rows)
+        gap = max(gap + slack_gap, hidden)
+        apart, curved_apart = _apart(point, y, rows, forces)
+    worth = max(value_scale(point), CANCELLED * float(forces.slope @ z_size))
+    gap, gain = gap / worth, gain / worth
+    if len(edges := model.open_domains):  # at a logarithm's pole, the whole value may be rounding
+        gap = max(gap, float(abs(y[edges]) @ abs(point.h[edges])) / worth - NOISIEST)
+    primal, dual = largest(by_row), largest(by_coordinate)
+    if not math.isfinite(primal + dual + gap + gain + apart + curved_apart):
+        return Measures(stationarity)
+    # In a conic model the gap alone proves optimality.
+    complementarity = gap if model.recipe.conic and not model.operator else max(gap, apart)
+    error = max(primal, dual, gap, gain, apart, curved_apart)
+    residuals = Residuals(primal, dual, complementarity)
+    return Measures(stationarity, residuals, gain, error, by_coordinate, by_row, is_settled)
+
+
+def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
+    sizes, rows, pattern = point.program.sizes, point.model.rows, jacobian.pattern
+    norms = rows.uniform(pattern.row_max(jacobian.values * point.lengths[pattern.col]))
+    unit = rows.uniform(pattern.row_max(jacobian.values * point.units[pattern.col]))
+    terms = jacobian.times(z_size)
+    if len(point.model.open_domains):  # near an edge, a slope holds over no distance at all
+        summands = point.trace.summands()[1 : 1 + len(terms)]
+        unit = np.minimum(unit, np.where(sizes.rows, np.maximum(summands, sizes.rows), unit))
+        terms = np.minimum(terms, np.maximum(summands, unit) / CANCELLED)
+    terms = rows.uniform(terms)
+    # A row whose slope vanishes at the solution keeps some of the size that it had on the way.
+    sizes.rows = np.where(sizes.rows, sizes.rows, unit)
+    unit = np.maximum(unit, np.minimum(sizes.rows, unit / CANCELLED))
+    return _Rows(norms, np.maximum(unit, CANCELLED * terms) + _TINY, ROUNDING * terms)
+
+
+def _forces(
+    point: Point, y_size: Array, hessian: Sparse, jacobian: Sparse, rows: _Rows | None, noisy: bool
+) -> _Forces:
+    model, sizes, lengths = point.model, point.program.sizes, point.lengths
+    slope = abs(point.gradient)
+    pulls = slope + jacobian.transposed_times(y_size) if rows else slope
+    terms = pulls + hessian.times(abs(point.z))
+    noise = ROUNDING * terms
+    held: Array | float = 0.0
+    if len(model.open_domains):
+        # A slope without limit, and the multiplier of the edge that holds it, set no scale.
+        on_edges = np.zeros(model.m)
+        on_edges[model.open_domains] = y_size[model.open_domains]
+        held = jacobian.transposed_times(on_edges)
+        slope, pulls = np.maximum(slope - held, 0), np.maximum(pulls - 2 * held, 0)
+    bending = hessian.times(lengths)
+    sizes.observe(lengths, slope, bending)
+    unit, steepest = sizes.objective or 1.0, largest(slope * lengths)
+    if not (point.program.has_constant_hessian or noisy):
+        most = max(NOISIEST * max(unit, steepest), EPSILON * sizes.first_slope)
+        noise = np.minimum(noise, most / lengths + ROUNDING * held)
+
+    # Runaway multipliers cancel each other, and a pole curves without limit. Neither sets a scale.
+    own = np.maximum(pulls, np.maximum(bending, np.minimum(sizes.forces, bending / FAINTEST)))
+    if rows:  # a multiplier that should be zero is only small against the objective
+        natural = max(unit, steepest) / (rows.norms + _TINY)
+        own = np.maximum(own, jacobian.transposed_times(np.minimum(y_size / FAINTEST, natural)))
+    ceiling = np.maximum(unit, np.minimum(pulls * lengths, steepest)) / lengths
+    return _Forces(slope, np.minimum(own, ceiling), noise, terms, steepest)
+
+
+def _gaps(point: Point, y: Array, rows: _Rows) -> tuple[float, float, float]:
+    """The value gained by violations, that lost to slack, and what rounding in cones could hide."""
+    gain, rounding = float(y @ point.violation), abs(y) * rows.noise
+    excused = float(rounding.sum())
+    hidden = float(rounding @ point.model.rows.curved) * EPSILON / ROUNDING
+    slack = abs(float(y @ point.h) - gain)
+    return max(abs(gain) - excused, 0.0), max(slack - excused, 0.0), hidden
+
+
+def _apart(point: Point, y: Array, rows: _Rows, forces: _Forces) -> tuple[float, float]:
+    """The lesser of each slack and its multiplier, for the inequalities and for the cones."""
+    cone, h = point.model.rows, point.h
+    force = y * rows.norms / max(objective_unit(point), forces.steepest)
+    apart = largest(np.minimum(force, (-h - rows.noise) / rows.scale) * cone.inequality)
+    if not cone.cones:
+        return apart, 0.0
+    return apart, largest(abs(force - cone.project(force + h / rows.scale))[cone.curved])

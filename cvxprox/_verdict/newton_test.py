@@ -1,0 +1,73 @@
+"""Confirms a point by the size of its Newton step.
+
+Small residuals are a backward error. In a narrow valley, on a plateau, or where an entry is far
+below its natural size, they leave the point far from a solution. Its Newton step shows how far.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._conic.newton import newton_of
+from .._conic.quadratic import Quadratic, Scaling, Step, only_rows
+from .._linalg.sparse import Array, accumulate, largest
+from .._model.program import Point
+from .measures import objective_unit
+from .tolerances import FAINTEST, INACCURATE, SETTLED, SHRINKING
+
+
+class Correction(NamedTuple):
+    """A Newton step from a point with small residuals."""
+
+    error: float  # comparable with `tol`: the square of the relative step, or the relative gain
+    moves: Array  # relative to each coordinate
+    step: Step | None = None
+    is_plateau: bool = False
+
+
+NO_CORRECTION = Correction(0.0, np.zeros(0))
+
+
+def plateau(point: Point, y: Array) -> Correction | None:
+    """The coordinates whose slopes do not cancel, and are small only because exp or the like is."""
+    flat = point.trace.saturated(FAINTEST)
+    if not flat.any():
+        return None
+    pattern, lengths = point.model.tape.outputs.pattern, point.lengths
+    matters = accumulate(pattern.col, point.weights(y)[pattern.row] != 0, len(flat)) > 0
+    terms = abs(point.gradient) + point.jacobian.absolute().transposed_times(abs(y))
+    terms += point.hessian(y).absolute().times(lengths)
+    lost = flat & matters & (abs(point.stationarity(y)) >= INACCURATE * terms)
+    return Correction(math.inf, lost + 0.0, is_plateau=True) if lost.any() else None
+
+
+def newton_correction(point: Point, y: Array) -> Correction:
+    model, lengths, newton = point.model, point.lengths, newton_of(point.model)
+    plain = only_rows(Quadratic.at(point, y))
+    if len(model.slacks) or not (model.n and newton.affordable(plain)):
+        return NO_CORRECTION
+    unit = objective_unit(point)
+    scaling = Scaling.of(plain, lengths, max(unit, largest(abs(plain.gradient) * lengths)))
+    qp = scaling.apply(plain)
+    if not newton.factor(qp, qp.anchor + qp.h, check=False):
+        return NO_CORRECTION
+    step = scaling.undo(newton.solve_precisely(qp, Step(np.zeros(model.n), qp.anchor)))
+    d, z = step.d, point.z
+    if not np.isfinite(d).all():
+        return NO_CORRECTION
+    # An entry that is on its way to zero, or that is lost in the step's own error, has no size.
+    error = SETTLED + 10 * largest(abs(d) / lengths) ** 2
+    vanishes = (abs(z + d) <= SHRINKING * abs(z)) | (abs(d) <= error * lengths)
+    moves = (abs(d) / np.where(vanishes, lengths, abs(z)))[: model.variables]
+    gain = 0.0 if model.operator else _relative_gain(point, abs(float(point.stationarity(y) @ d)))
+    return Correction(max(largest(moves) ** 2, gain), moves, step)
+
+
+def _relative_gain(point: Point, gain: float) -> float:
+    """Against the value, or against the objective's unit if the value is on its way to zero."""
+    unit, value = objective_unit(point), abs(point.value)
+    floor = FAINTEST * max(unit, min(point.program.sizes.first_slope, unit / FAINTEST))
+    return gain / max(value, floor * (1 if gain > (1 - SHRINKING) * value else FAINTEST))
