@@ -13,12 +13,12 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from .._engines.shared.start import generic_point
 from .._errors import ModelError
 from .._linalg.roots import increasing_root
 from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._model import blame
 from .._model.program import Point, Program, QuadraticTerm, Term
+from .._model.units import generic_point
 from .._verdict.residuals import Iterate
 from ..distances import Distance, Euclidean
 

@@ -15,16 +15,18 @@ from .._engines import default
 from .._engines.equilibrium.engine import Equilibrium, diverged, feasible_start
 from .._engines.shared.feasibility import check_feasible
 from .._engines.shared.session import Session
-from .._engines.shared.start import Start, admissible, generic_point
+from .._engines.shared.start import Start, admissible
 from .._engines.sqp.descent import COLD, WARM, Descent
 from .._engines.sqp.step import ACCURATE
 from .._errors import Halt, Interrupted, ModelError
 from .._linalg.sparse import Array, largest
 from .._model.model import Recipe
 from .._model.program import Program, QuadraticTerm, Term
+from .._model.units import generic_point
 from .._verdict.endings import unbounded
-from .._verdict.residuals import INACCURATE, Iterate, is_better
-from .._verdict.tolerances import DIVERGED
+from .._verdict.measures import is_better
+from .._verdict.residuals import Iterate
+from .._verdict.tolerances import DIVERGED, INACCURATE
 
 _EXACT = 1e-12
 _NOTHING = 1e-20

@@ -12,12 +12,13 @@ import numpy as np
 from .. import _checks
 from .._conic.solver import ConicSolver
 from .._engines.shared.session import Session
-from .._engines.shared.start import Start, generic_point
+from .._engines.shared.start import Start
 from .._errors import Halt, ModelError
 from .._linalg.sparse import Array
 from .._methods.subproblem_solver import ExactSolver
 from .._model.model import Recipe
 from .._model.program import QuadraticTerm
+from .._model.units import generic_point
 from .._run.cache import workspace_of
 from .._run.one_run import numerics
 from .._tape.forms import flat

@@ -10,7 +10,7 @@ import cvxpy as cp
 
 from .._linalg.sparse import Array
 from .._methods.base import Algorithm
-from .._verdict.residuals import Residuals
+from .._verdict.measures import Residuals
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from .._linalg.sparse import Array, largest
 from .._results.result import Result
 from .._results.write_back import write_back, write_values
 from .._tape.forms import flat
-from .._verdict.residuals import INACCURATE
+from .._verdict.tolerances import INACCURATE
 from .dispatch import SOLVED, Job, Outcome, Task, dispatch, results_of
 from .one_run import numerics, open_session
 from .options import Options

@@ -11,14 +11,15 @@ import numpy as np
 
 from .._conic.quadratic import Quadratic, Scaling, only_rows
 from .._conic.solver import ConicSolver, Outcome
-from .._engines.shared.local_model import lengths_at
 from .._engines.shared.session import Session
 from .._engines.shared.start import read_start
 from .._errors import ModelError
 from .._linalg.sparse import Sparse, largest
 from .._model.model import Recipe
 from .._results.write_back import write_duals
-from .._verdict.residuals import INACCURATE, Iterate, Residuals, objective_unit
+from .._verdict.measures import Residuals, objective_unit
+from .._verdict.residuals import Iterate
+from .._verdict.tolerances import INACCURATE
 from .cache import workspace_of
 from .one_run import numerics
 from .report import solution_at
@@ -64,7 +65,7 @@ def _fit(session: Session, iterate: Iterate, stiffness: float) -> Iterate:
     """The multipliers of a projected gradient step, whose length is the dual residual."""
     point, model = iterate.point, session.model
     qp = only_rows(Quadratic.at(point, 0 * iterate.y))
-    lengths = lengths_at(point)
+    lengths = point.lengths
     size = max(largest(abs(qp.gradient) * lengths), objective_unit(point))
     qp = qp._replace(hessian=Sparse.zeros(model.tape.curvature.pattern), symmetric=True)
     scaling = Scaling.of(qp, lengths, size)

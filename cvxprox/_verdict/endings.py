@@ -13,6 +13,8 @@ from .._linalg.sparse import Array, Sparse
 from .._model import blame
 from .._model.model import Model
 from .._model.program import Point
+from .messages import obstacle
+from .residuals import Iterate
 
 
 def infeasible(point: Point, jacobian: Sparse, y: Array, proved: bool) -> Halt:
@@ -45,11 +47,11 @@ def unbounded(model: Model, direction: Array, proved: bool) -> Halt:
     )
 
 
-def stalled(error: float) -> Halt:
+def stalled(last: Iterate) -> Halt:
     return Halt(
         cp.USER_LIMIT,
-        f"Progress stopped at a residual of {error:.1e}, short of a KKT point. Rescale the model, "
-        "or try another start.",
+        f"Progress stopped at a residual of {last.error:.1e}, short of a KKT point. "
+        f"{obstacle(last)} Try another start.",
     )
 
 

@@ -1,15 +1,24 @@
-"""What is said of a point that is nearly a solution."""
+"""What is said of a point that is not quite a solution."""
 
 from __future__ import annotations
 
+from dataclasses import astuple
+
+import numpy as np
+
+from .._linalg.sparse import Array, largest
+from .._model import blame
+from .._model.program import Point
+from .newton_test import NO_CORRECTION
 from .residuals import Iterate
+from .tolerances import INACCURATE
 
 
 def nearly(last: Iterate, tol: float) -> str:
     if last.noisy:
         return (
             "Newton steps no longer move the point, but its gradient has too much rounding error "
-            f"to show a residual of {tol:g}. Rescale the model if that matters."
+            f"to show a residual of {tol:g}. {obstacle(Iterate(last.point, last.y))}"
         )
     if last.violation_gain > max(tol, last.residuals.largest):
         return (
@@ -18,6 +27,43 @@ def nearly(last: Iterate, tol: float) -> str:
             "active constraints are probably degenerate here; restate them if that matters."
         )
     return (
-        f"Progress stopped at KKT residuals of {last.residuals.largest:.1e}, short of {tol:g}. "
-        "Rescale the model, or loosen `tol`."
+        f"Progress stopped at KKT residuals of {last.residuals.largest:.1e}. {obstacle(last)} "
+        f"Loosen `tol` from {tol:g} if that is accurate enough."
     )
+
+
+def obstacle(last: Iterate) -> str:
+    """The variable or constraint that keeps a point from being a solution, and its size."""
+    point, model, measures = last.point, last.point.model, last.measures
+    if not len(measures.by_coordinate):
+        return "The model has no finite derivatives here."
+    primal, dual, apart = astuple(last.residuals)
+    correction = last.correction if last.residuals.largest <= INACCURATE else NO_CORRECTION
+    if correction.is_plateau:
+        return (
+            f"This is a plateau: a term in {_sized(point, correction.moves)} has underflowed or "
+            "saturated. Start where that term matters."
+        )
+    if correction.error > last.residuals.largest:
+        return (
+            f"The model hardly determines {_sized(point, correction.moves)}, which a Newton step "
+            f"would still move by a share of {largest(correction.moves):.0e}."
+        )
+    if dual >= max(primal, apart) or not model.m:
+        return f"The largest error is in the slope along {_sized(point, measures.by_coordinate)}."
+    shares = measures.by_row if primal >= apart else np.nan_to_num(abs(last.y * point.h))
+    row = int(shares.argmax())
+    terms = point.jacobian.absolute().times(abs(point.z))[row]
+    return (
+        f"The largest error is in {blame.rows(model, np.eye(1, model.m, row)[0])}, whose sides "
+        f"differ by {abs(point.h[row]):.0e} among terms of size {terms:.0e}."
+    )
+
+
+def _sized(point: Point, shares: Array) -> str:
+    """The user's variable with the largest share, and the size of that entry."""
+    model = point.model
+    if not model.variables:
+        return "an auxiliary variable"
+    j = int(shares[: model.variables].argmax())
+    return f"{blame.variables(model, np.eye(1, model.n, j)[0])} (an entry of size {abs(point.z[j]):.0e})"

@@ -7,26 +7,12 @@ import math
 from .._linalg.sparse import Array
 from .._model.program import Point
 from .measures import (
-    UNDEFINED,
     Measures,
     Residuals,
-    is_better,
     measure,
-    objective_unit,
-    value_scale,
 )
 from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau
 from .tolerances import INACCURATE
-
-__all__ = [
-    "INACCURATE",
-    "UNDEFINED",
-    "Iterate",
-    "Residuals",
-    "is_better",
-    "objective_unit",
-    "value_scale",
-]
 
 
 class Iterate:
@@ -110,7 +96,8 @@ class Iterate:
         moved = point.program.at(point.model.box.clip(point.z + step.d))
         better = Iterate(moved, step.y, self.step_size)
         better._correction = self.correction._replace(step=None)
-        return better if better.error <= self.error and better.within(tol) else self
+        has_gained = better.error <= self.error or moved.value < point.value
+        return better if has_gained and better.within(tol) else self
 
     @property
     def is_near(self) -> bool:

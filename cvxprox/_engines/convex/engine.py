@@ -17,8 +17,9 @@ from ..._model.model import Recipe
 from ..._model.units import generic_point
 from ..._verdict.certificates import proves_infeasible, proves_unbounded
 from ..._verdict.endings import infeasible, stalled, unbounded, undecided
-from ..._verdict.residuals import Iterate, objective_unit, value_scale
-from ..._verdict.tolerances import INACCURATE
+from ..._verdict.measures import objective_unit, value_scale
+from ..._verdict.residuals import Iterate
+from ..._verdict.tolerances import DIVERGED, INACCURATE
 from ..nonconvex.engine import begin
 from ..shared.feasibility import check_feasible, sparser
 from ..shared.session import Session
@@ -27,10 +28,10 @@ from ..sqp.descent import WARM, Descent
 from .refinement import ROUNDS, iteratively_refined, polished, proximal_steps, rank, rescaled
 
 _REFINEMENTS = _RESCALINGS = 3
+_BUDGET = 12  # conic solves, after which a point that is nearly a solution has to do
 _SMOOTH_STEPS, _WARM_STEPS = 100, 10
 _IDLE = 1e-6  # the share in a certificate of a row that takes no part
 _ORDINARY = 1e-3  # the least value, and the inverse of the largest coordinate, that need no check
-_DIVERGENT = 1e12
 
 
 def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[Iterate]:
@@ -43,18 +44,20 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
     if resumed := _resumed(session, start):
         yield resumed
         return
-    best = None
+    best, spent = None, session.conic.solves
     for iterate in _remedies(session, start, thorough):
         if best is None or rank(session, iterate) < rank(session, best):
             best = iterate
         if best.error <= session.tol:
+            break
+        if session.conic.solves - spent >= _BUDGET and best.within(INACCURATE):
             break
         best.provisional = True
         yield best
     if best is None:
         raise cp.SolverError(f"{' and '.join(session.conic.names)} failed, and found no point.")
     if not best.within(session.tol):
-        raise stalled(best.residuals.largest)
+        raise stalled(best)
     best = _optimal_start(session, start, best) or _confirmed(session, best)
     best.provisional = False
     yield best
@@ -136,10 +139,12 @@ def _fallbacks(session: Session, iterate: Iterate) -> Iterator[Iterate]:
         smooth = _by_smooth_model(session, iterate)
         if smooth and smooth.within(INACCURATE):
             yield smooth
-        for _ in range(_RESCALINGS):
-            if iterate.within(session.tol) or not (trial := rescaled(session, iterate)):
-                break
-            yield (iterate := trial)
+    for _ in range(_RESCALINGS):
+        if iterate.within(session.tol) or not (trial := rescaled(session, iterate)):
+            break
+        if not (session.model.rows.cones or rank(session, trial) < rank(session, iterate)):
+            break
+        yield (iterate := trial)
     for _ in range(_REFINEMENTS):
         if not session.tol < rank(session, iterate)[0] <= INACCURATE:
             break
@@ -162,7 +167,8 @@ def _by_smooth_model(session: Session, iterate: Iterate) -> Iterate | None:
         return None
     smooth.program.sizes.objective = 0.0  # an epigraph's slope says nothing about the function's
     z, y = smooth.transfer(iterate)
-    if largest(abs(z)) > _DIVERGENT:  # the conic solver has followed a ray, or lost its way
+    own = slice(model.variables)
+    if largest(abs(z[own]) / iterate.point.units[own]) > DIVERGED:  # along a ray, or astray
         z, y = generic_point(model), 0 * y
     best = None
     try:
@@ -187,7 +193,8 @@ def _optimal_start(session: Session, start: Start, best: Iterate) -> Iterate | N
     """The start with the multipliers that were found, if it is a solution too."""
     model = session.model
     own = slice(model.variables)
-    if not start.given or largest(abs(start.z[own] - best.z[own])) <= session.tol:
+    moves = abs(start.z[own] - best.z[own]) / best.point.lengths[own]
+    if not start.given or largest(moves) <= session.tol:
         return None
     z, y = start.z, best.y
     if best.point.model is not model:

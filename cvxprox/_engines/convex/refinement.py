@@ -16,7 +16,7 @@ from .penalized import refine_penalized
 
 _POLISHES = 3
 ROUNDS = 8
-_UNEVEN = 100.0  # the size of a coordinate from which rescaling can help
+_UNEVEN = 100.0  # the size of a coordinate, or its inverse, from which rescaling can help
 _PLAIN = 1e3  # a multiplier this many times the dual residual is beyond doubt
 _PROXIMAL_WEIGHTS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
 
@@ -25,12 +25,14 @@ def rank(session: Session, iterate: Iterate) -> tuple[float, float]:
     return max(iterate.residuals.largest, iterate.violation_gain, session.tol), iterate.error
 
 
-def polished(session: Session, iterate: Iterate, rounds: int = ROUNDS) -> Iterate:
+def polished(
+    session: Session, iterate: Iterate, rounds: int = ROUNDS, own_units: bool = False
+) -> Iterate:
     """Newton steps on the active set, for as long as they lower the residuals."""
     model = session.model
     for _ in range(_POLISHES if model.n else 0):
         session.conic.check_time()
-        qp, scaling = _local(iterate)
+        qp, scaling = _in_own_units(iterate) if own_units else _local(iterate)
         guess = qp.cleaned(Step(np.zeros(model.n), qp.anchor))
         step = session.newton.refine(qp, guess, rounds, check=False)
         if step is None:
@@ -46,18 +48,13 @@ def polished(session: Session, iterate: Iterate, rounds: int = ROUNDS) -> Iterat
 
 def rescaled(session: Session, iterate: Iterate) -> Iterate | None:
     """Solves again, in units in which this point and each of its cones have a size of 1."""
-    point, model = iterate.point, session.model
-    lengths = point.lengths
-    if not iterate.y.any() or largest(lengths) < _UNEVEN:
+    if not iterate.y.any() or largest(abs(np.log(iterate.point.lengths))) < np.log(_UNEVEN):
         return None
-    qp = only_rows(Quadratic.at(point, iterate.y))
-    scaling = Scaling.of(qp, lengths, largest(abs(qp.gradient) * lengths) or 1.0)
-    for cone in model.rows.cones:
-        scaling.row[cone.rows] = cone.normalizing(-qp.h[cone.rows])
-    outcome, step = next(session.conic.attempts(scaling.apply(qp), 1e-11))
+    outcome, step = next(session.conic.attempts((own := _in_own_units(iterate))[0], 1e-11))
     if outcome is not Outcome.SOLVED:
         return None
-    return polished(session, _moved(iterate, scaling.undo(step), iterate.step_size))
+    moved = _moved(iterate, own[1].undo(step), iterate.step_size)
+    return polished(session, moved, own_units=not session.model.rows.cones)
 
 
 def iteratively_refined(session: Session, iterate: Iterate) -> Iterate:
@@ -109,6 +106,16 @@ def _local(iterate: Iterate) -> tuple[Quadratic, Scaling]:
     plain = only_rows(plain)
     scaling = Scaling.equilibrating(plain)
     return scaling.apply(plain), scaling
+
+
+def _in_own_units(iterate: Iterate) -> tuple[Quadratic, Scaling]:
+    """The same, with each coordinate and each cone in units of its present size."""
+    point, lengths = iterate.point, iterate.point.lengths
+    qp = only_rows(Quadratic.at(point, iterate.y))
+    scaling = Scaling.of(qp, lengths, largest(abs(qp.gradient) * lengths) or 1.0)
+    for cone in point.model.rows.cones:
+        scaling.row[cone.rows] = cone.normalizing(-qp.h[cone.rows])
+    return scaling.apply(qp), scaling
 
 
 def _moved(iterate: Iterate, step: Step, step_size: float) -> Iterate:

@@ -29,7 +29,8 @@ from ..._model.program import Point, Program
 from ..._model.units import generic_point
 from ..._tape.operators import Operator
 from ..._verdict.endings import stalled
-from ..._verdict.residuals import Iterate, objective_unit
+from ..._verdict.measures import objective_unit
+from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import DIVERGED, INACCURATE
 from ..shared.feasibility import check_feasible
 from ..shared.session import Session
@@ -141,7 +142,7 @@ class Equilibrium:
                 failures += 1
                 if failures == _FAILURES:
                     self._shift(Quadratic.at(iterate.point, iterate.y))
-                    raise stalled(iterate.residuals.largest)
+                    raise stalled(iterate)
                 self.weight = max(self.weight * 5, _CAUTIOUS / 100)
                 continue
             self.weight = max(min(self.weight / 10, following.error), _WEAKEST)
@@ -155,7 +156,7 @@ class Equilibrium:
             if idle >= _PATIENCE:
                 self._shift(Quadratic.at(iterate.point, iterate.y))
                 if not self.monotone or iterate.within(INACCURATE):
-                    raise stalled(iterate.residuals.largest)
+                    raise stalled(iterate)
 
     def _has_diverged(self, iterate: Iterate, first: Iterate) -> bool:
         """Also where rounding has grown to hide F, so that any point would pass for a solution."""

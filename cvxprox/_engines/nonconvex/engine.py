@@ -11,7 +11,8 @@ import numpy as np
 from ..._errors import Halt
 from ..._linalg.sparse import Array, largest
 from ..._verdict.endings import is_local_failure, local_failures_ignored, stalled
-from ..._verdict.residuals import Iterate, is_better, objective_unit
+from ..._verdict.measures import is_better, objective_unit
+from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
 from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
@@ -46,7 +47,7 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
         z, y = start.z if again else scattered(session.program.at(start.z), random), None
     best, reason = min(failures, key=lambda failure: _badness(failure[0]))
     yield best
-    raise stalled(best.error) if best.residuals.primal <= INACCURATE else reason
+    raise stalled(best) if best.residuals.primal <= INACCURATE else reason
 
 
 def _attempt(

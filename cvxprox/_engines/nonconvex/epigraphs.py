@@ -14,7 +14,9 @@ import numpy as np
 from cvxpy.atoms.pnorm import Pnorm
 
 from ..._errors import Halt
+from ..._linalg.sparse import Array
 from ..._model.model import Recipe
+from ..._model.program import Point
 from ..._tape.forms import flat
 from ..._verdict.endings import is_local_failure, undecided
 from ..._verdict.residuals import Iterate
@@ -52,7 +54,7 @@ def _on_the_graphs(session: Session) -> Iterate | None:
         atoms = np.concatenate([flat(model.evaluate(atom, last.z)) for atom in model.two_sided])
         outputs = last.point.trace.outputs
         gaps = outputs[-len(atoms) :] - atoms
-        if (abs(gaps) <= session.tol * np.maximum(abs(atoms), 1)).all():
+        if (abs(gaps) <= session.tol * np.maximum(abs(atoms), _units(last.point, len(gaps)))).all():
             return last if last.within(session.tol) and not last.provisional else None
         # An epigraph that nothing presses on may hide the piece of a minimum that would.
         z = last.z.copy()
@@ -61,3 +63,9 @@ def _on_the_graphs(session: Session) -> Iterate | None:
             z -= gap * normal / (normal @ normal)
         start = Start(z, given=True)
     return None
+
+
+def _units(point: Point, count: int) -> Array:
+    """How much the last `count` outputs change over a unit of the coordinates."""
+    pattern = point.model.tape.outputs.pattern
+    return pattern.row_max(abs(point.trace.jacobian) * point.units[pattern.col])[-count:]

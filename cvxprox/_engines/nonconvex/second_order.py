@@ -12,7 +12,8 @@ from ..._linalg.factor import is_dominant
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._tape.operations import TIP
-from ..._verdict.residuals import Iterate, objective_unit
+from ..._verdict.measures import objective_unit
+from ..._verdict.residuals import Iterate
 from ..shared.local_model import slope_at
 from ..shared.session import Session
 

@@ -15,16 +15,18 @@ import numpy as np
 from ..._errors import Halt, Interrupted, ModelError
 from ..._linalg.sparse import Array
 from ..._model.model import Recipe
+from ..._model.units import generic_point
 from ..._reading.level_sets import convex_equivalent, level_set
 from ..._reading.source import Source
 from ..._reading.survey import STEP
 from ..._verdict.endings import unbounded, undecided
-from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.measures import objective_unit, value_scale
+from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import DIVERGED
 from ..convex.engine import convex
 from ..nonconvex.engine import nonconvex
 from ..shared.session import Session, Workspace
-from ..shared.start import Start, generic_point
+from ..shared.start import Start
 
 _GAPS = (1e-6, 1e-5, 1e-4)  # how far below a value a level is tested, relative to it
 _BISECTIONS = 80
@@ -77,13 +79,15 @@ class LevelSets:
     def descend(self, z: Array) -> Array:
         """Bisects on the level, from a feasible point down to about the least one."""
         high, low = self.value(z), -math.inf
-        high = high if math.isfinite(high) else 1 / _GAPS[-1]
-        reach = max(1.0, abs(high))
+        point = self.session.program.at(z)
+        unit = objective_unit(point)
+        high = high if math.isfinite(high) else unit / _GAPS[-1]
+        reach = first = max(unit, abs(high))
         for _ in range(_BISECTIONS):
-            if high - low <= _GAPS[-1] * max(1.0, abs(high)):
+            if high - low <= _GAPS[-1] * max(unit, abs(high)):
                 break
-            if high < -DIVERGED:
-                raise unbounded(self.session.model, z, proved=False)
+            if high < -DIVERGED * first:
+                raise unbounded(self.session.model, z / point.units, proved=False)
             level = high - reach if low == -math.inf else (low + high) / 2
             found, reach = None, 4 * reach
             with undecided():

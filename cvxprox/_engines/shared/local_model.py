@@ -9,7 +9,8 @@ import numpy as np
 from ..._conic.quadratic import Quadratic, Scaling
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
-from ..._verdict.residuals import Iterate, objective_unit
+from ..._verdict.measures import objective_unit
+from ..._verdict.residuals import Iterate
 
 _STIFFEST = 1e-12
 _STEEPEST = 1e3  # a slope beyond this multiple of the objective belongs to the edge of a domain
@@ -87,7 +88,3 @@ def _inside_domains(qp: Quadratic, iterate: Iterate, tol: float) -> Quadratic:
     h = qp.h[interior]
     qp.h[interior] = np.where(h >= -near, np.maximum(h, 0), h)
     return qp
-
-
-def lengths_at(point: Point) -> Array:
-    return point.lengths

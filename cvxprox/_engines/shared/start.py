@@ -16,8 +16,6 @@ from ..._model.units import generic_point, natural_units, rounded
 from .feasibility import check_feasible, feasibility_problem
 from .session import Memory, Session
 
-__all__ = ["generic_point"]
-
 _MARGINS = (0.1, 1e-4, 1e-9)  # how far inside the domains a start is put, if it can be
 _REPAIRS = 8
 _ATTEMPTS = 6

@@ -19,7 +19,8 @@ from ..._conic.solver import Outcome
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._verdict.endings import infeasible
-from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.measures import value_scale
+from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import DIVERGED, INACCURATE
 from ..shared.feasibility import check_feasible
 from ..shared.local_model import Local, local_model
@@ -28,7 +29,7 @@ from ..shared.start import admissible, nearest
 from .line_search import LineSearch
 from .progress import Progress
 from .restoration import restore
-from .stall import diagnosis, extent, refitted_solution
+from .stall import at_horizon, diagnosis, extent, refitted_solution
 from .step import ACCURATE, NonconvexSolver
 
 COLD, WARM = 1e-1, 1e-10  # the first proximal weight
@@ -37,6 +38,7 @@ _WEAKEST = 1e-12
 _SOFTNESS = (1e-4, 1.0)  # the range of the penalty's
 _FAILURES = 5
 _RESTORATIONS = 3
+_LAP = 10  # steps after which their direction is tested for a slope without end
 
 
 class Descent:
@@ -58,6 +60,7 @@ class Descent:
         horizon = DIVERGED * extent(first)
         depth = DIVERGED**2 * value_scale(first)
         failures = restorations = 0
+        passed = [first]
         while True:
             self.session.conic.check_time()
             local = local_model(iterate, self._weight, self._softness, self.session.tol)
@@ -71,6 +74,12 @@ class Descent:
                 self._adapt(*found)
                 progress.record(iterate, local.dominance)
                 yield iterate
+                passed.append(iterate.point)
+                if len(passed) > _LAP:
+                    far = at_horizon(passed[0], iterate, horizon)
+                    if far and (ending := diagnosis(first, far)).status != cp.USER_LIMIT:
+                        raise ending
+                    del passed[:-1]
             else:
                 iterate, failures = self._recover(iterate, step), failures + 1
             diverged = largest(abs(iterate.z) - horizon) > 0 or iterate.point.value < -depth

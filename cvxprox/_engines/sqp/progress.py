@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.measures import value_scale
+from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
 
 OVERWHELMED = 1e4  # the pull of multipliers that have run away, relative to the objective's

@@ -10,13 +10,16 @@ from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._reading.survey import MISSIGNED
 from ..._verdict.endings import stalled, unbounded
-from ..._verdict.residuals import Iterate, value_scale
+from ..._verdict.measures import value_scale
+from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
 from ..shared.local_model import local_model
 from ..shared.session import Session
 from .progress import OVERWHELMED
 
 _FAR_GONE = 1e6  # growth of the point, or its square for the gradient, that explains a stall
+_STRIDE = 30.0  # by which each probe along a ray goes further than the last
+_STEADY = 0.01  # the share of its first slope that a ray without end keeps
 _POLE = 1e-3  # what closing a gap of next to nothing would still gain, at a logarithm's edge
 _STILL = 1e-9  # a Newton step, or what it gains, relative to the point or its value
 
@@ -27,6 +30,25 @@ def extent(start: Point) -> Array:
     bounds = abs(np.concatenate([box.lower / units, box.upper / units]))
     farthest = largest(bounds[np.isfinite(bounds)]) / _FAR_GONE
     return units * max(largest(start.lengths / units), farthest)
+
+
+def at_horizon(earlier: Point, later: Iterate, horizon: Array) -> Iterate | None:
+    """The end of the ray through two points, if it is feasible and falls steadily all the way."""
+    point, move = later.point, later.z - earlier.z
+    fall = earlier.value - point.value
+    if not fall > 0 or point.program.term or later.residuals.primal > INACCURATE:
+        return None
+    length, last = 1.0, later
+    while largest(abs(last.z) - horizon) == 0:
+        length *= _STRIDE
+        far = point.program.at(point.z + length * move)
+        if not (far.is_regular and point.value - far.value > _STEADY * length * fall):
+            return None
+        if (point.model.box.clip(far.z) != far.z).any() or far.trace.crosses_pole(point.trace):
+            return None
+        if (last := Iterate(far, 0 * later.y)).residuals.primal > INACCURATE:
+            return None
+    return last
 
 
 def diagnosis(first: Point, last: Iterate) -> Halt:
@@ -45,7 +67,7 @@ def diagnosis(first: Point, last: Iterate) -> Halt:
         steep = largest(abs(point.gradient) * first.units) > _FAR_GONE**2 * first_slope
         if steep and first.value - point.value > 10 * max(abs(first.value), first_slope):
             return unbounded(model, point.gradient, proved=False)
-    return stalled(last.error)
+    return stalled(last)
 
 
 def _is_bounded(point: Point) -> bool:
