@@ -71,7 +71,9 @@ class Sizes:
     def __init__(self, model: Model) -> None:
         self.units: Array | None = None  # of the coordinates. The first point sets them if need be.
         self.objective = 0.0
+        self.collapse = 1.0  # by which every coordinate has flattened on the way
         self.first_slope = 0.0
+        self.seen = 0.0  # the objective's size by its values, where derivatives may mislead
         self.forces = np.zeros(model.n)  # the largest on each coordinate so far
         self.rows = np.zeros(model.m)  # the first change of each over a unit that was not zero
 
@@ -82,8 +84,9 @@ class Sizes:
         self.first_slope = self.first_slope or largest(slope * lengths)
         changes = forces * lengths
         if 0 < (most := largest(changes)) < math.inf:
-            least = (self.forces * lengths)[self.forces > 0].min()
-            self.objective = float(min(max(least, _FAINTEST * most), most))
+            least = float((self.forces * lengths)[self.forces > 0].min())
+            self.objective = min(max(least, _FAINTEST * most), most, self.seen or math.inf)
+            self.collapse = least / self.objective
 
 
 class Program:

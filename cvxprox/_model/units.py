@@ -128,18 +128,22 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
     constants = trace.sums()[-1].constants[1 : 1 + model.m] * (slopes.pattern.counts != 1)
     constants[~(constants < ABSENT / 10)] = 0.0
 
-    def handed_on(sizes: Array) -> Array:
+    def handed_on(sizes: Array, through: Array | bool = True) -> Array:
         for _ in range(_REACH if len(row) else 0):
             unknown = np.isnan(sizes)
             if not unknown.any():
                 break
             terms = slopes.pattern.row_max(slopes.values * np.where(unknown, 0.0, sizes)[col])
-            terms, wanted = model.rows.uniform(np.maximum(terms, constants)), unknown[col]
+            terms, wanted = model.rows.uniform(np.maximum(terms, constants)) * through, unknown[col]
             logs = np.log(terms[row[wanted]] / slopes.values[wanted])
             sizes = np.where(unknown, _medians(col[wanted], logs, model.n), sizes)
         return sizes
 
     own = np.arange(model.n) < model.variables
+    if model.rows.cones:  # the entries of a cone that the user wrote have one unit
+        written = model.rows.curved.copy()
+        written[model.lifted] = False
+        sizes = np.where(own, handed_on(sizes, written), sizes)
     for fallback in (_by_objective, _by_bounds, lambda model, _, s: _typical(model, s)):
         if np.isnan(sizes[own]).any():
             sizes = np.where(np.isnan(sizes) & own, fallback(model, trace, sizes), sizes)
@@ -157,8 +161,8 @@ def _by_objective(model: Model, trace: Trace, sizes: Array) -> Array:
 
 
 def _by_bounds(model: Model, trace: Trace, sizes: Array) -> Array:
-    farthest = np.maximum(abs(model.box.lower), abs(model.box.upper))
-    return np.where(np.isfinite(farthest) & (farthest > 0), farthest, np.nan)
+    bounds = np.nan_to_num(abs(np.array([model.box.lower, model.box.upper])), posinf=0).max(axis=0)
+    return np.where(bounds, bounds, np.nan)
 
 
 def _in_box(model: Model, sizes: Array) -> Array:

@@ -18,7 +18,7 @@ from .._linalg.sparse import Array
 from .._methods.subproblem_solver import ExactSolver
 from .._model.model import Recipe
 from .._model.program import QuadraticTerm
-from .._model.units import generic_point
+from .._model.units import generic_point, natural_units
 from .._run.cache import workspace_of
 from .._run.one_run import numerics
 from .._tape.forms import flat
@@ -81,6 +81,7 @@ class _Resolvent:
             weights = model.multiplicity
             centre = model.selection.transposed_times(entries) / np.maximum(weights, 1)
             centre = np.where(weights, centre, generic_point(model))
+            session.program.sizes.units = natural_units(model, centre)
             solver = ExactSolver(session, Start(centre, given=False))
             if self._last and self._last.point.model is model:
                 point = session.program.at(self._last.z)

@@ -297,6 +297,17 @@ class Trace:
                     flat[pattern.col[is_flat]] = live[pattern.col[~is_flat]] = True
         return flat & ~live
 
+    def logarithms(self, weights: Array) -> Iterator[tuple[Array, Array, Sparse]]:
+        """The weights of logarithms in weights'outputs, their arguments, and those's gradients."""
+        adjoints = None
+        for depth, level in enumerate(self.tape.levels):
+            for operation, inputs, slots, _ in level.active:
+                if isinstance(operation, (ops.Log, ops.Log1p)):
+                    adjoints = self._adjoints(weights) if adjoints is None else adjoints
+                    pattern, part = level.inputs.pattern.rows(inputs.start, inputs.stop)
+                    gradients = Sparse(pattern, self._input_gradients[depth][part])
+                    yield adjoints[slots], np.exp(self.slots[slots]), gradients
+
     def crosses_pole(self, other: Trace) -> bool:
         return any(
             ((self._inputs[depth][inputs] > 0) != (other._inputs[depth][inputs] > 0)).any()

@@ -46,11 +46,11 @@ def _balanced(qp: Quadratic, y: Array) -> Array:
 
 
 def _unblocked(qp: Quadratic, d: Array) -> Array:
-    """The same for a ray: d without the coordinates that a linear row stops, however small."""
+    """The same for a ray: d without the coordinates that a row or a cone stops, however small."""
     sizes = qp.jacobian.absolute()
     for _ in range(_BALANCINGS):
-        excess = abs(qp.rows.project(qp.jacobian.times(d))) * ~qp.rows.curved
-        blocking = excess > UNCANCELLED * sizes.times(abs(d))
+        excess = qp.rows.uniform(abs(qp.rows.project(qp.jacobian.times(d))))
+        blocking = excess > UNCANCELLED * qp.rows.uniform(sizes.times(abs(d)))
         if not blocking.any():
             break
         d = d * (sizes.transposed_times(blocking + 0.0) == 0)

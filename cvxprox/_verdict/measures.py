@@ -54,8 +54,22 @@ def objective_unit(point: Point) -> float:
     sizes = point.program.sizes
     if not sizes.objective and point.is_regular:
         hessian = point.hessian(np.zeros(point.model.m)).absolute()
-        sizes.observe(point.lengths, abs(point.gradient), hessian.times(point.lengths))
+        _observe(point, abs(point.gradient), hessian.times(point.lengths))
     return sizes.objective or 1.0
+
+
+def _observe(point: Point, slope: Array, bending: Array) -> None:
+    """Near a pole, or by a user's own Jacobian, derivatives promise more than values keep."""
+    model, sizes, lengths = point.model, point.program.sizes, point.lengths
+    if model.operator and not model.operator.affine:
+        if not sizes.seen:
+            away = point.program.at(model.box.clip(point.z + lengths / 2)).gradient
+            away = np.nan_to_num(abs(away), posinf=0)
+            sizes.seen = largest(np.maximum(abs(point.gradient), away) * lengths)
+    elif len(model.open_domains) and not model.operator:
+        summands = point.trace.summands()[point.program.objective] + abs(point.value)
+        sizes.seen = max(sizes.seen, summands / CANCELLED)
+    sizes.observe(lengths, slope, bending)
 
 
 def value_scale(point: Point) -> float:
@@ -109,8 +123,6 @@ def measure(point: Point, y: Array, noisy: bool) -> Measures:
         apart, curved_apart = _apart(point, y, rows, forces)
     worth = max(value_scale(point), CANCELLED * float(forces.slope @ z_size))
     gap, gain = gap / worth, gain / worth
-    if len(edges := model.open_domains):  # at a logarithm's pole, the whole value may be rounding
-        gap = max(gap, float(abs(y[edges]) @ abs(point.h[edges])) / worth - NOISIEST)
     primal, dual = largest(by_row), largest(by_coordinate)
     if not math.isfinite(primal + dual + gap + gain + apart + curved_apart):
         return Measures(stationarity)
@@ -131,6 +143,8 @@ def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
         unit = np.minimum(unit, np.where(sizes.rows, np.maximum(summands, sizes.rows), unit))
         terms = np.minimum(terms, np.maximum(summands, unit) / CANCELLED)
     terms = rows.uniform(terms)
+    if not unit.all():  # a row without a slope has only its value to go by
+        unit = np.where(unit, unit, rows.uniform(abs(point.h)))
     # A row whose slope vanishes at the solution keeps some of the size that it had on the way.
     sizes.rows = np.where(sizes.rows, sizes.rows, unit)
     unit = np.maximum(unit, np.minimum(sizes.rows, unit / CANCELLED))
@@ -153,7 +167,7 @@ def _forces(
         held = jacobian.transposed_times(on_edges)
         slope, pulls = np.maximum(slope - held, 0), np.maximum(pulls - 2 * held, 0)
     bending = hessian.times(lengths)
-    sizes.observe(lengths, slope, bending)
+    _observe(point, slope, bending)
     unit, steepest = sizes.objective or 1.0, largest(slope * lengths)
     if not (point.program.has_constant_hessian or noisy):
         most = max(NOISIEST * max(unit, steepest), EPSILON * sizes.first_slope)

@@ -44,6 +44,8 @@ def obstacle(last: Iterate) -> str:
             f"This is a plateau: a term in {_sized(point, correction.moves)} has underflowed or "
             "saturated. Start where that term matters."
         )
+    if correction.is_pole:
+        return f"{_sized(point, correction.moves)} is at the pole of a logarithm."
     if correction.error > last.residuals.largest:
         return (
             f"The model hardly determines {_sized(point, correction.moves)}, which a Newton step "
@@ -66,4 +68,5 @@ def _sized(point: Point, shares: Array) -> str:
     if not model.variables:
         return "an auxiliary variable"
     j = int(shares[: model.variables].argmax())
-    return f"{blame.variables(model, np.eye(1, model.n, j)[0])} (an entry of size {abs(point.z[j]):.0e})"
+    name = blame.variables(model, np.eye(1, model.n, j)[0])
+    return f"{name} (an entry of size {abs(point.z[j]):.0e})"

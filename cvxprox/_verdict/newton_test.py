@@ -16,7 +16,7 @@ from .._conic.quadratic import Quadratic, Scaling, Step, only_rows
 from .._linalg.sparse import Array, accumulate, largest
 from .._model.program import Point
 from .measures import objective_unit
-from .tolerances import FAINTEST, INACCURATE, SETTLED, SHRINKING
+from .tolerances import FAINTEST, FAKED, INACCURATE, NOISIEST, SETTLED, SHRINKING
 
 
 class Correction(NamedTuple):
@@ -26,6 +26,7 @@ class Correction(NamedTuple):
     moves: Array  # relative to each coordinate
     step: Step | None = None
     is_plateau: bool = False
+    is_pole: bool = False
 
 
 NO_CORRECTION = Correction(0.0, np.zeros(0))
@@ -42,6 +43,22 @@ def plateau(point: Point, y: Array) -> Correction | None:
     terms += point.hessian(y).absolute().times(lengths)
     lost = flat & matters & (abs(point.stationarity(y)) >= INACCURATE * terms)
     return Correction(math.inf, lost + 0.0, is_plateau=True) if lost.any() else None
+
+
+def pole(point: Point, y: Array) -> Correction | None:
+    """The coordinates that fall into a logarithm's pole until its edge, or rounding, stops them."""
+    edges = point.model.open_domains
+    if not len(edges):
+        return None
+    held = float(abs(y[edges]) @ abs(point.h[edges]))
+    least = max(NOISIEST * abs(point.value), FAINTEST * objective_unit(point))
+    for weights, arguments, gradients in point.trace.logarithms(point.weights(y)):
+        sizes = gradients.absolute()
+        is_lost = arguments <= FAKED * sizes.times(abs(point.z))
+        is_held = (arguments <= FAINTEST * sizes.times(point.lengths)) & (held > weights / 2)
+        if (falling := (weights > least) & (is_lost | is_held)).any():
+            return Correction(math.inf, sizes.transposed_times(falling + 0.0), is_pole=True)
+    return None
 
 
 def newton_correction(point: Point, y: Array) -> Correction:

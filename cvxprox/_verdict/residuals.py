@@ -11,7 +11,7 @@ from .measures import (
     Residuals,
     measure,
 )
-from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau
+from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau, pole
 from .tolerances import INACCURATE
 
 
@@ -76,7 +76,7 @@ class Iterate:
             point, model = self.point, self.point.model
             if point.program.term or (model.recipe.conic and not model.operator):
                 self._correction = NO_CORRECTION  # strong convexity, or duality, bounds the error
-            elif lost := plateau(point, self.y):
+            elif lost := plateau(point, self.y) or pole(point, self.y):
                 self._correction = lost
             elif self.measures.is_settled:
                 self._correction = NO_CORRECTION

@@ -14,6 +14,7 @@ from ..._conic.solver import Outcome
 from ..._errors import Halt, Interrupted, ModelError
 from ..._linalg.sparse import largest
 from ..._model.model import Recipe
+from ..._model.program import Point
 from ..._model.units import generic_point
 from ..._verdict.certificates import proves_infeasible, proves_unbounded
 from ..._verdict.endings import infeasible, stalled, unbounded, undecided
@@ -30,7 +31,6 @@ from .refinement import ROUNDS, iteratively_refined, polished, proximal_steps, r
 _REFINEMENTS = _RESCALINGS = 3
 _BUDGET = 12  # conic solves, after which a point that is nearly a solution has to do
 _SMOOTH_STEPS, _WARM_STEPS = 100, 10
-_IDLE = 1e-6  # the share in a certificate of a row that takes no part
 _ORDINARY = 1e-3  # the least value, and the inverse of the largest coordinate, that need no check
 
 
@@ -109,7 +109,9 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
             proved = proves_infeasible(qp, y, units)
             if proved and thorough:
                 y = sparser(session, qp, y, units)
-                rests_on_cones = largest(abs(y[model.lifted])) > _IDLE * largest(abs(y))
+                plain = y.copy()
+                plain[model.lifted] = 0.0
+                rests_on_cones = not proves_infeasible(qp, plain, units)
                 smooth = _by_smooth_model(session, iterate) if rests_on_cones else None
                 if smooth and smooth.residuals.primal <= session.tol:
                     yield smooth
@@ -123,6 +125,7 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
             raise doubt
         if outcome in (Outcome.SOLVED, Outcome.FAILED) and np.isfinite(d.sum() + y.sum()):
             answer = Iterate(session.program.at(model.box.clip(origin.z + d)), y)
+            _calibrate(answer.point)
             yield (iterate := polished(session, answer))
         for iterate in _fallbacks(session, iterate):  # noqa: B020
             yield iterate
@@ -132,6 +135,22 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
             return
     if doubt and not found:
         raise doubt
+
+
+def _calibrate(point: Point) -> None:
+    """Takes the unit of the objective's epigraphs from its values, if it may be far too large.
+
+    A cone such as t x >= 1 says nothing of t's size, and a value far below its unit passes for 0.
+    """
+    model, units = point.model, point.units
+    if not len(model.lifted) or abs(point.value) >= _ORDINARY * objective_unit(point):
+        return
+    own, auxiliary = slice(model.variables), slice(model.variables, None)
+    stretch = 1 + 0.5 / (largest((abs(point.z) / point.lengths)[own]) or 1.0)
+    change = abs(model.objective_at(stretch * point.z) - model.objective_at(point.z))
+    if 0 < change < _ORDINARY * objective_unit(point):
+        units[auxiliary] = np.minimum(units, change / abs(point.gradient))[auxiliary]
+        point.program.sizes.objective = 0.0
 
 
 def _fallbacks(session: Session, iterate: Iterate) -> Iterator[Iterate]:

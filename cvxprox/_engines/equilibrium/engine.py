@@ -70,9 +70,9 @@ def equilibrium(session: Session, start: Start) -> Iterator[Iterate]:
             halts.append(halt)
         # Where F is not monotone a solution may repel, and only Newton's method on its own face
         # finds it. So each restart is on a random face.
-        z = home + np.maximum(abs(home), 1.0) * random.normal(size=model.n)
+        z = home + np.maximum(abs(home), point.units) * random.normal(size=model.n)
         point = feasible_start(session, session.program, Start(z, given=False))
-        y = 1.0 * (model.rows.inequality & (point.h >= -_ON_FACE))
+        y = 1.0 * (model.rows.inequality & (point.h >= -_ON_FACE * _row_units(point)))
     raise halts[0]
 
 
@@ -86,10 +86,10 @@ def feasible_start(session: Session, program: Program, start: Start) -> Point:
     outside = model.loose or largest(abs(point.violation[own])) > 0
     if start.given and not outside and np.isnan(point.gradient).any():
         raise _undefined(model.operator, "at the start")
-    generic = generic_point(model)
+    generic = generic_point(model, point.units)
     for target in (start.z, start.z + (generic - start.z) / 100, generic, _TINY * generic):
         point = program.at(model.box.clip(target))
-        if largest(abs(point.violation[own])) > _ON_FACE:
+        if (abs(point.violation) > _ON_FACE * _row_units(point))[own].any():
             d = nearest(session, point, point.h, own & model.linear)
             if d is None:
                 check_feasible(session, point)
@@ -103,6 +103,16 @@ def feasible_start(session: Session, program: Program, start: Start) -> Point:
         if np.isfinite(model.operator.value(point.trace)).all():
             raise
         raise _undefined(model.operator, "or infinite at every start that was tried") from None
+
+
+def _row_units(point: Point) -> Array:
+    norms = point.jacobian.scaled(np.ones(len(point.h)), point.units).row_norms()
+    return point.model.rows.uniform(np.nan_to_num(norms, posinf=0))
+
+
+def _extent(point: Point) -> float:
+    """The size of a point in units, and at least one of them."""
+    return largest(point.lengths / point.units)
 
 
 def _undefined(operator: Operator, where: str) -> ModelError:
@@ -135,6 +145,8 @@ class Equilibrium:
 
     def run(self, iterate: Iterate) -> Iterator[Iterate]:
         first = iterate
+        self._units = first.point.units
+        self._force = objective_unit(first.point) / _extent(first.point)
         self._least, failures, idle = iterate.error, 0, 0
         for k in count(1):
             following = self._proximal_step(iterate, 0.5 / k**1.1)
@@ -152,7 +164,7 @@ class Equilibrium:
             yield iterate
             if has_diverged:
                 self._shift(Quadratic.at(iterate.point, iterate.y))
-                raise diverged(self.session.model, iterate.z, self.monotone)
+                raise diverged(self.session.model, iterate.z / first.point.units, self.monotone)
             if idle >= _PATIENCE:
                 self._shift(Quadratic.at(iterate.point, iterate.y))
                 if not self.monotone or iterate.within(INACCURATE):
@@ -160,18 +172,19 @@ class Equilibrium:
 
     def _has_diverged(self, iterate: Iterate, first: Iterate) -> bool:
         """Also where rounding has grown to hide F, so that any point would pass for a solution."""
-        growth = largest(abs(iterate.z)) / max(1.0, largest(abs(first.z)))
+        growth = _extent(iterate.point) / _extent(first.point)
         if growth < _FAR:
             return False
-        size = max(float(np.linalg.norm(first.point.gradient)), objective_unit(first.point))
+        size = max(float(np.linalg.norm(first.point.gradient * first.point.units)), self._force)
         return growth > DIVERGED or self._noise(iterate) > _DROWNED * size
 
     def _proximal_step(self, centre: Iterate, relative_error: float) -> Iterate | None:
         """Newton steps on 0 in T(u) + weight * (u - centre)."""
         model = self.session.model
-        length = max(1.0, largest(abs(centre.z)))
-        size = max(largest(abs(centre.point.gradient)), objective_unit(centre.point) / 100) * length
-        metric = np.maximum(model.multiplicity, 1e-6) * size / length**2
+        units, length = centre.point.units, _extent(centre.point)
+        force = min(self._force, objective_unit(centre.point) / length)
+        size = max(largest(abs(centre.point.gradient) * units), force / 100) * length
+        metric = np.maximum(model.multiplicity, 1e-6) * size / (length * units) ** 2
         iterate, before = centre, np.inf
         # Newton's method overshoots towards a pole, and then only doubles its gap at each step.
         poles = centre.point.program.interior
@@ -184,8 +197,8 @@ class Equilibrium:
             iterate, whole = found
             iterate.step_size = length**2 / (size * self.weight)
             whole = whole and not iterate.y[poles].any()
-            pull = self.weight * metric * (iterate.z - centre.z)
-            error = float(np.linalg.norm(iterate.stationarity + pull))
+            pull = self.weight * metric * (iterate.z - centre.z) * units
+            error = float(np.linalg.norm(iterate.stationarity * units + pull))
             if iterate.error <= max(self._least / 2, self.session.tol):
                 return iterate
             if whole and error <= relative_error * np.linalg.norm(pull) + self._noise(iterate):
@@ -198,7 +211,9 @@ class Equilibrium:
 
     def _noise(self, iterate: Iterate) -> float:
         terms = iterate.point.hessian(iterate.y).absolute().times(abs(iterate.z))
-        return 1e-14 * float(np.linalg.norm(terms + abs(iterate.point.gradient)))
+        return 1e-14 * float(
+            np.linalg.norm((terms + abs(iterate.point.gradient)) * iterate.point.units)
+        )
 
     def _newton_step(
         self, iterate: Iterate, centre: Array, metric: Array, units: tuple[float, float]
@@ -210,7 +225,7 @@ class Equilibrium:
         if len(symmetric.values) == len(plain.hessian.values):
             plain = plain._replace(symmetric=bool((symmetric.values == plain.hessian.values).all()))
         length = min(units[0], self._reach)
-        scaling = Scaling.of(plain, np.full(model.n, length), units[1] * length / units[0])
+        scaling = Scaling.of(plain, length * point.units, units[1] * length / units[0])
 
         def subproblem(weight: float) -> Quadratic:
             gradient = plain.gradient + weight * metric * (point.z - centre)
@@ -223,7 +238,9 @@ class Equilibrium:
             return None
         d, y, _ = scaling.undo(step)
         # A conic answer is only accurate relative to the units, so let those follow the steps.
-        self._reach = np.inf if step.exact else max(10 * largest(abs(d)), _ZOOM * length)
+        self._reach = (
+            np.inf if step.exact else max(10 * largest(abs(d) / point.units), _ZOOM * length)
+        )
         for share in (1.0, 0.9, 0.5, 0.1, 0.01):
             trial = point.program.at(model.box.clip(point.z + share * d))
             if trial.is_regular and not trial.trace.crosses_pole(point.trace):
@@ -243,7 +260,7 @@ class Equilibrium:
                 conic.subproblems += 1
                 return step
         # The conic solver needs a monotone subproblem. Its answer then shows the active set.
-        weight = max(self.weight, 2 * self._shift(plain) / metric.max())
+        weight = max(self.weight, 2 * self._shift(plain) / (metric * self._units**2).max())
         monotone = qp if weight == self.weight else subproblem(weight)
         if monotone.symmetric:
             outcome, rough = conic.solve(monotone, _CONIC_ACCURACY)
@@ -258,9 +275,10 @@ class Equilibrium:
         return step if step and step.exact else rough._replace(exact=False)
 
     def _shift(self, qp: Quadratic) -> float:
-        """The multiple of the identity that makes the linearised F monotone."""
-        size = largest(abs(qp.hessian.values)) or 1.0
-        symmetric = symmetric_part(qp.hessian)
+        """The multiple of the identity, in natural units, that makes the linearised F monotone."""
+        hessian = qp.hessian.scaled(self._units, self._units)
+        size = largest(abs(hessian.values)) or 1.0
+        symmetric = symmetric_part(hessian)
         shift = size * least_shift(
             symmetric._replace(values=symmetric.values / size), self._is_definite, 0.1, 1.0
         )

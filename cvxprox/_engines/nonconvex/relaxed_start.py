@@ -39,7 +39,7 @@ def relaxed_start(session: Session, start: Start) -> Array:
 
 
 def _cones_dwarf(model: Model) -> bool:
-    """Whether a relaxation, with a cone for each entry of exp or the like, costs more than a run."""
+    """Whether a cone for each entry of exp or the like would cost more than the run."""
     batches = (batch for level in model.tape.levels for batch in level.active)
     quadratic = (ops.Identity, ops.Square, ops.Product)
     cones = sum(len(b.slots) for b in batches if not isinstance(b.operation, quadratic))

@@ -14,6 +14,7 @@ from ..._model.program import Point
 from ..._tape.operations import TIP
 from ..._verdict.measures import objective_unit
 from ..._verdict.residuals import Iterate
+from ..._verdict.tolerances import FAINTEST
 from ..shared.local_model import slope_at
 from ..shared.session import Session
 
@@ -107,7 +108,10 @@ class SecondOrderTest:
         of the run hints at.
         """
         slope = largest(abs(self.iterate.stationarity) * self._lengths) / self._size
-        third = np.clip(_FLAT * self.point.program.sizes.first_slope / self._size, 1, _FLAT**-2)
+        slope = max(slope, self.iterate.residuals.complementarity)
+        sizes = self.point.program.sizes
+        third = np.clip(_FLAT * sizes.first_slope / self._size, 1, _FLAT**-2)
+        third = max(third, min(sizes.collapse, 1 / FAINTEST))
         return _DOUBT * float(slope * third) ** 0.5
 
     def _directions(self) -> Generator[Array, None, bool]:

@@ -48,7 +48,7 @@ def local_model(iterate: Iterate, weight: float, softness: float, tol: float) ->
     if not model.quadratic:
         pulls = qp.jacobian.absolute().transposed_times(abs(y) * ~model.linear)
         pull = max(largest(pulls * lengths), largest(abs(y * point.violation)))
-    lengths = _stretched(lengths, qp, slope, objective_unit(point))
+    lengths = _stretched(point, qp, slope)
     scaling = Scaling.of(qp, lengths, max(slope, 1e-2 * pull))
     if not model.quadratic:
         scaling = scaling.within_reach(point)
@@ -63,14 +63,15 @@ def local_model(iterate: Iterate, weight: float, softness: float, tol: float) ->
     return Local(qp, scaling, pull / slope, 1 / (weight * slope) if weight else np.inf)
 
 
-def _stretched(lengths: Array, qp: Quadratic, slope: float, unit: float) -> Array:
+def _stretched(point: Point, qp: Quadratic, slope: float) -> Array:
     """Longer units for coordinates whose own terms a far larger one would drown in rounding."""
-    if slope * _FAINT <= unit:
+    lengths = point.lengths
+    if slope * _FAINT <= objective_unit(point):
         return lengths
     curvature = abs(qp.hessian.values[qp.hessian.pattern.diagonal])
     forces = abs(qp.gradient) + qp.jacobian.absolute().transposed_times(abs(qp.anchor))
-    own = np.maximum((forces + curvature * lengths) * lengths, unit)
-    return lengths * np.sqrt(np.maximum(_FAINT * slope / own * (curvature > 0), 1.0))
+    own = np.maximum(forces + curvature * lengths, point.program.sizes.forces) * lengths
+    return lengths * np.sqrt(np.where(curvature > 0, np.maximum(_FAINT * slope / own, 1.0), 1.0))
 
 
 def _inside_domains(qp: Quadratic, iterate: Iterate, tol: float) -> Quadratic:

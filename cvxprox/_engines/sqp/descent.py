@@ -29,7 +29,7 @@ from ..shared.start import admissible, nearest
 from .line_search import LineSearch
 from .progress import Progress
 from .restoration import restore
-from .stall import at_horizon, diagnosis, extent, refitted_solution
+from .stall import check_ray, diagnosis, extent, refitted_solution
 from .step import ACCURATE, NonconvexSolver
 
 COLD, WARM = 1e-1, 1e-10  # the first proximal weight
@@ -76,9 +76,7 @@ class Descent:
                 yield iterate
                 passed.append(iterate.point)
                 if len(passed) > _LAP:
-                    far = at_horizon(passed[0], iterate, horizon)
-                    if far and (ending := diagnosis(first, far)).status != cp.USER_LIMIT:
-                        raise ending
+                    check_ray(passed[0], iterate, horizon)
                     del passed[:-1]
             else:
                 iterate, failures = self._recover(iterate, step), failures + 1

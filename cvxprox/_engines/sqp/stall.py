@@ -11,6 +11,7 @@ from ..._model.program import Point
 from ..._reading.survey import MISSIGNED
 from ..._verdict.endings import stalled, unbounded
 from ..._verdict.measures import value_scale
+from ..._verdict.newton_test import pole
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
 from ..shared.local_model import local_model
@@ -20,7 +21,6 @@ from .progress import OVERWHELMED
 _FAR_GONE = 1e6  # growth of the point, or its square for the gradient, that explains a stall
 _STRIDE = 30.0  # by which each probe along a ray goes further than the last
 _STEADY = 0.01  # the share of its first slope that a ray without end keeps
-_POLE = 1e-3  # what closing a gap of next to nothing would still gain, at a logarithm's edge
 _STILL = 1e-9  # a Newton step, or what it gains, relative to the point or its value
 
 
@@ -32,37 +32,33 @@ def extent(start: Point) -> Array:
     return units * max(largest(start.lengths / units), farthest)
 
 
-def at_horizon(earlier: Point, later: Iterate, horizon: Array) -> Iterate | None:
-    """The end of the ray through two points, if it is feasible and falls steadily all the way."""
+def check_ray(earlier: Point, later: Iterate, horizon: Array) -> None:
+    """Halts if the ray through two points is feasible and falls steadily, up to the horizon."""
     point, move = later.point, later.z - earlier.z
-    fall = earlier.value - point.value
+    fall, length, far = earlier.value - point.value, 1.0, point
     if not fall > 0 or point.program.term or later.residuals.primal > INACCURATE:
-        return None
-    length, last = 1.0, later
-    while largest(abs(last.z) - horizon) == 0:
+        return
+    while largest(abs(far.z) - horizon) == 0:
         length *= _STRIDE
         far = point.program.at(point.z + length * move)
-        if not (far.is_regular and point.value - far.value > _STEADY * length * fall):
-            return None
-        if (point.model.box.clip(far.z) != far.z).any() or far.trace.crosses_pole(point.trace):
-            return None
-        if (last := Iterate(far, 0 * later.y)).residuals.primal > INACCURATE:
-            return None
-    return last
+        is_lower = far.is_regular and point.value - far.value > _STEADY * length * fall
+        if not is_lower or far.trace.crosses_pole(point.trace):
+            return
+        if Iterate(far, 0 * later.y).residuals.primal > INACCURATE:
+            return
+    if far is not point and (point.model.box.clip(far.z) == far.z).all():
+        raise unbounded(point.model, (move / point.units) ** 2, proved=False)
 
 
 def diagnosis(first: Point, last: Iterate) -> Halt:
     """Why a run can go no further: it has run away downhill, or else it has stalled."""
     point, model = last.point, last.point.model
-    fell = last.residuals.primal <= INACCURATE and not last.is_near and point.value < first.value
+    fell = last.residuals.primal <= INACCURATE and not last.is_near and point.value <= first.value
     if fell and not _is_bounded(point):
         if largest(abs(point.z) / extent(first)) > _FAR_GONE:
             return unbounded(model, (point.z / point.units) ** 2, proved=False)
-        gaps = abs(point.h[model.open_domains])
-        closed = gaps < _FAR_GONE**-2 * point.program.sizes.rows[model.open_domains]
-        gains = abs(last.y[model.open_domains]) * gaps * closed
-        if (gains > _POLE * min(point.program.sizes.first_slope, abs(point.value))).any():
-            return unbounded(model, point.jacobian.transposed_times(last.y), proved=False)
+        if found := pole(point, last.y):
+            return unbounded(model, found.moves, proved=False)
         first_slope = largest(abs(first.gradient) * first.units)
         steep = largest(abs(point.gradient) * first.units) > _FAR_GONE**2 * first_slope
         if steep and first.value - point.value > 10 * max(abs(first.value), first_slope):
