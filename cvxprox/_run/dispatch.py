@@ -26,7 +26,7 @@ from .._results.record import Iteration
 from .._results.result import Result
 from .._results.write_back import write_values
 from .._tape.forms import flat
-from .._verdict.residuals import UNDEFINED
+from .._verdict.measures import UNDEFINED
 from .cache import workspace_of
 from .one_run import default_algorithm, solve_once
 from .options import Options

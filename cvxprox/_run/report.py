@@ -7,7 +7,6 @@ import time
 import cvxpy as cp
 import numpy as np
 
-from .._engines.shared.local_model import lengths_at
 from .._linalg.sparse import Array
 from .._methods import Algorithm
 from .._methods.restatement import Restatement
@@ -17,7 +16,8 @@ from .._results.record import Solution
 from .._results.result import Result
 from .._results.write_back import INFINITE_VALUES
 from .._verdict.caveats import caveats
-from .._verdict.residuals import UNDEFINED, Iterate
+from .._verdict.measures import UNDEFINED
+from .._verdict.residuals import Iterate
 from .._verdict.witness import Candidate, testify
 from .driver import Run
 
@@ -25,7 +25,7 @@ from .driver import Run
 def report(run: Run, algorithm: Algorithm) -> Result:
     session, source, last = run.session, run.session.source, run.last
     point = last.point if last else session.program.at(session.model.box.clip(run.previous))
-    candidate = Candidate(point, last.y if last else None, lengths_at(point))
+    candidate = Candidate(point, last.y if last else None, point.lengths)
     status, values, value, objection = testify(source, run.status, candidate, session.tol)
     if status in (cp.INFEASIBLE, cp.UNBOUNDED):
         solution = _certified(source, run.certificate)
