@@ -33,6 +33,7 @@ from .._reading.source import Source
 from .._reading.survey import VARIABLE
 from .._tape.forms import ROUNDING
 from .conditions import Condition, Interval, are_equal, of_attributes, of_constraint
+from .measures import value_scale
 from .tolerances import INACCURATE
 
 _FINEST = 1e-6  # the least share of its size by which a variable is taken to be uncertain
