@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy
 
 import cvxpy as cp
 import numpy as np
@@ -107,7 +108,8 @@ class Program:
         )
 
     def with_term(self, term: Term | None, objective: int = 0) -> Program:
-        program = Program(self.model, self.sizes, term, objective)
+        """A term's forces set the scales of its own program only."""
+        program = Program(self.model, copy(self.sizes), term, objective)
         program.adders = self.adders
         return program
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.sparse import Array, Sparse
+from .._linalg.sparse import Array, Sparse, accumulate
 from .._tape.tape import Trace
 from .infinite import ABSENT
 from .model import Model
@@ -20,6 +20,7 @@ _NEGLIGIBLE = 1e-8  # a start this far below its estimate is a zero with a round
 _ROUNDING = 1e-13  # and so is one this far below the other entries of its variable
 _ROUNDS = 6  # of estimating again at the sizes found, where there is no start
 _REACH = 3  # rows through which a size is handed on
+_STEEPEST = 10.0  # the change of a row over a unit, against its terms, that is believed
 _EXTREME = 1e100
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -49,7 +50,7 @@ def natural_units(model: Model, start: Array) -> Array:
     own, units = slice(model.variables), np.ones(model.n)
     if model.n == model.variables and (abs(np.log(abs(start))) <= np.log(_ORDINARY)).all():
         return units
-    missing = ~np.isfinite(start)
+    missing = ~np.isfinite(start) | ((start == 0) & _have_domains(model))
     start = np.where(abs(start) < _ROUNDING * _typical(model, abs(start)), 0.0, start)
     guessed = bool(missing[own].any()) and not model.recipe.conic
     for count in range(_ROUNDS if guessed else 1):
@@ -63,6 +64,13 @@ def natural_units(model: Model, start: Array) -> Array:
         if count and (abs(np.log(units / before)) < 1).all():
             break
     return units
+
+
+def _have_domains(model: Model) -> Array:
+    """The coordinates under a root or the like, whose slope at zero says nothing of their size."""
+    is_domain = np.zeros(model.m)
+    is_domain[model.domains] = 1.0
+    return accumulate(model.jacobian.col, is_domain[model.jacobian.row], model.n) > 0
 
 
 def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) -> Array:
@@ -127,6 +135,10 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
     row, col = slopes.pattern.row, slopes.pattern.col
     constants = trace.sums()[-1].constants[1 : 1 + model.m] * (slopes.pattern.counts != 1)
     constants[~(constants < ABSENT / 10)] = 0.0
+    most = np.full(model.m, np.inf)
+    if len(model.open_domains):  # near an edge, a slope holds over no distance at all
+        summands = trace.summands()[1 : 1 + model.m] - slopes.times(abs(trace.z) * np.isnan(sizes))
+        most = np.where(model.linear | ~(summands > 0), np.inf, _STEEPEST * summands)
 
     def handed_on(sizes: Array, through: Array | bool = True) -> Array:
         for _ in range(_REACH if len(row) else 0):
@@ -134,6 +146,7 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
             if not unknown.any():
                 break
             terms = slopes.pattern.row_max(slopes.values * np.where(unknown, 0.0, sizes)[col])
+            terms = np.minimum(terms, most)
             terms, wanted = model.rows.uniform(np.maximum(terms, constants)) * through, unknown[col]
             logs = np.log(terms[row[wanted]] / slopes.values[wanted])
             sizes = np.where(unknown, _medians(col[wanted], logs, model.n), sizes)

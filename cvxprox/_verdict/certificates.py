@@ -6,13 +6,18 @@ import numpy as np
 
 from .._conic.quadratic import Quadratic, Scaling
 from .._linalg.sparse import Array, largest
+from .._model.program import Point
+from .._reading.survey import MISSIGNED
 from .tolerances import CERTAIN, EPSILON, FAKED, ROUNDING, TILTED, UNCANCELLED
 
 _BALANCINGS = 300
 
 
-def proves_infeasible(qp: Quadratic, y: Array, units: Array) -> bool:
-    """Farkas: y in K* with J'y = 0 and h'y > 0 leaves no d with h + J d in -K."""
+def proves_infeasible(qp: Quadratic, y: Array, units: Array, strictly: bool = True) -> bool:
+    """Farkas: y in K* with J'y = 0 and h'y > 0 leaves no d with h + J d in -K.
+
+    Unless it does so `strictly`, the rows may still just touch a curved cone.
+    """
     if not np.isfinite(y).all():
         return False
     rows = qp.rows
@@ -22,7 +27,7 @@ def proves_infeasible(qp: Quadratic, y: Array, units: Array) -> bool:
     pull_size = largest(qp.jacobian.absolute().transposed_times(abs(y)) * units)
     # No point within 1 / CERTAIN times the constraints' own reach is feasible.
     reach = max(1.0, float(abs(qp.h) @ abs(y)) / pull_size) if pull_size else 1.0
-    doubt = float(terms @ np.where(rows.curved, TILTED, FAKED))
+    doubt = float(terms @ np.where(rows.curved & strictly, TILTED, FAKED))
     return excess > doubt and (pull + EPSILON * pull_size) * reach <= CERTAIN * excess
 
 
@@ -68,3 +73,13 @@ def proves_unbounded(qp: Quadratic, d: Array, units: Array) -> bool:
     blocked = abs(qp.rows.project(qp.jacobian.times(d))) / np.where(norms, norms, 1.0)
     curved = abs(qp.hessian.times(d)) / (largest(abs(qp.hessian.values)) or 1.0)
     return descent > FAKED and max(largest(blocked), largest(curved)) <= CERTAIN * descent
+
+
+def is_bounded(point: Point) -> bool:
+    """Whether the objective's sign shows that, as for a sum of squares."""
+    source = point.model.source
+    objective = source.objective.expr
+    if point.program.term or point.value < 0 or source.survey.traits(objective) & MISSIGNED:
+        return False
+    with source.survey.headroom():
+        return bool(objective.is_nonneg() if source.sign > 0 else objective.is_nonpos())

@@ -16,7 +16,7 @@ from ..._linalg.sparse import largest
 from ..._model.model import Recipe
 from ..._model.program import Point
 from ..._model.units import generic_point
-from ..._verdict.certificates import proves_infeasible, proves_unbounded
+from ..._verdict.certificates import is_bounded, proves_infeasible, proves_unbounded
 from ..._verdict.endings import infeasible, stalled, unbounded, undecided
 from ..._verdict.measures import objective_unit, value_scale
 from ..._verdict.residuals import Iterate
@@ -106,7 +106,7 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
     for outcome, (d, y, _) in answers(session.conic, qp, units, accuracy):
         iterate = Iterate(session.program.at(model.box.clip(start.z)), np.zeros(model.m))
         if outcome is Outcome.INFEASIBLE:
-            proved = proves_infeasible(qp, y, units)
+            proved = proves_infeasible(qp, y, units, strictly=thorough)
             if proved and thorough:
                 y = sparser(session, qp, y, units)
                 plain = y.copy()
@@ -117,7 +117,7 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
                     yield smooth
                     return
             doubt = infeasible(origin, qp.jacobian, y, proved)
-        elif outcome is Outcome.UNBOUNDED:
+        elif outcome is Outcome.UNBOUNDED and not is_bounded(origin):
             feasible = check_feasible(session, origin)
             proved = feasible and proves_unbounded(qp, d, units)
             doubt = unbounded(model, d / units, proved)

@@ -8,7 +8,7 @@ from ..._conic.quadratic import Step
 from ..._errors import Halt
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
-from ..._reading.survey import MISSIGNED
+from ..._verdict.certificates import is_bounded
 from ..._verdict.endings import stalled, unbounded
 from ..._verdict.measures import value_scale
 from ..._verdict.newton_test import pole
@@ -54,7 +54,7 @@ def diagnosis(first: Point, last: Iterate) -> Halt:
     """Why a run can go no further: it has run away downhill, or else it has stalled."""
     point, model = last.point, last.point.model
     fell = last.residuals.primal <= INACCURATE and not last.is_near and point.value <= first.value
-    if fell and not _is_bounded(point):
+    if fell and not is_bounded(point):
         if largest(abs(point.z) / extent(first)) > _FAR_GONE:
             return unbounded(model, (point.z / point.units) ** 2, proved=False)
         if found := pole(point, last.y):
@@ -64,16 +64,6 @@ def diagnosis(first: Point, last: Iterate) -> Halt:
         if steep and first.value - point.value > 10 * max(abs(first.value), first_slope):
             return unbounded(model, point.gradient, proved=False)
     return stalled(last)
-
-
-def _is_bounded(point: Point) -> bool:
-    """Whether the objective's sign shows that, as for a sum of squares."""
-    source = point.model.source
-    objective = source.objective.expr
-    if point.program.term or point.value < 0 or source.survey.traits(objective) & MISSIGNED:
-        return False
-    with source.survey.headroom():
-        return bool(objective.is_nonneg() if source.sign > 0 else objective.is_nonpos())
 
 
 def refitted_solution(session: Session, iterate: Iterate) -> Iterate | None:
