@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from ._methods import (
         InertialDC,
         InteriorProximal,
+        Method,
         MethodOfMultipliers,
         ProximalMultipliers,
         ProximalPoint,
@@ -41,6 +42,7 @@ __all__ = [
     "InertialDC",
     "InteriorProximal",
     "Iteration",
+    "Method",
     "MethodOfMultipliers",
     "ModelError",
     "ProximalMultipliers",

@@ -1,13 +1,17 @@
 """Checks of the numbers that users pass as options."""
 
+import inspect
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
 from ._errors import ModelError
 
 Schedule = float | Callable[[int], float]
+
+_FAILURES = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 
 
 def number(name: str, value: Any, wanted: str, is_valid: Callable[[float], bool]) -> float:
@@ -30,13 +34,33 @@ def whole(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def schedule(name: str, schedule: Schedule, check: Callable[[str, Any], float]) -> None:
+    """Checks a number, or the first term of a function of k, before any run.
+
+    A function that fails here may only be waiting for the variables to have values.
+    """
+    if not callable(schedule):
+        check(name, schedule)
+        return
+    try:
+        with suppress(ValueError):  # a built-in function has no signature
+            inspect.signature(schedule).bind(1)
+    except TypeError as error:
+        raise ModelError(f"`{name}` must be a function of k = 1, 2, ...: {error}.") from error
+    try:
+        first = schedule(1)
+    except _FAILURES:
+        return
+    check(f"{name}(1)", first)
+
+
 def scheduled(name: str, schedule: Schedule, k: int, check: Callable[[str, Any], float]) -> float:
     """The k-th term of a number or of a function of k = 1, 2, ..."""
     if not callable(schedule):
         return check(name, schedule)
     try:
         value = schedule(k)
-    except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+    except _FAILURES as error:
         raise ModelError(
             f"`{name}` must be a function of k = 1, 2, ..., but at k = {k} it raised {error!r}."
         ) from error

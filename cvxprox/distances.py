@@ -21,7 +21,7 @@ from . import _checks
 from ._errors import ModelError
 from ._linalg.factor import Ldl
 from ._linalg.sparse import Array, Sparse
-from ._reading.kernel import Kernel
+from ._reading.kernel import Kernel, VectorKernel
 
 __all__ = [
     "Bregman",
@@ -42,7 +42,7 @@ _Derivatives = tuple[Array, Array, Array]
 
 @dataclass(frozen=True)
 class Distance:
-    """A sum over coordinates of d(u, x), strictly convex in u and least at u = x."""
+    """D(u, x), strictly convex in u and least at u = x. Most are a sum of d(u_i, x_i)."""
 
     def __call__(self, x: Any, y: Any) -> cp.Expression:
         """The distance from `x` to the centre `y`."""
@@ -260,29 +260,31 @@ class LogQuadratic(_Divergence):
 class Bregman(Distance):
     """h(u) - h(x) - h'(x) (u - x), for a smooth, strictly convex `h` that need not be DCP.
 
-    `h` maps a CVXPY expression to one, elementwise. If its domain is the positive numbers it acts
-    on the gap to each bound. With any other domain, such as the whole line, it acts on the
-    coordinates themselves, and their bounds stay constraints.
+    An elementwise `h` whose domain is the positive numbers acts on the gap to each bound. With any
+    other domain, such as the whole line, it acts on the coordinates themselves, and their bounds
+    stay constraints. So does an `h` with a scalar value, which is a kernel of the whole vector.
     """
 
     h: Callable[[cp.Expression], cp.Expression]
 
     def __post_init__(self) -> None:
-        Kernel.of(self.h, "h")
+        VectorKernel.of(self.h)
+
+    def __call__(self, x: Any, y: Any) -> cp.Expression:
+        if (kernel := self._vector_kernel) is None:
+            return super().__call__(x, y)
+        u, centre = (cp.vec(v, order="F") for v in cp.Expression.broadcast(x, y))
+        slope = _at_centre(lambda v: kernel(v)[1], centre)
+        return kernel.expression(u) - kernel.expression(centre) - slope @ (u - centre)
+
+    @property
+    def _vector_kernel(self) -> VectorKernel | None:
+        return VectorKernel.of(self.h)
 
     def _expression(self, u: cp.Expression, x: cp.Expression) -> cp.Expression:
-        if x.variables():
-            raise ModelError(
-                "The centre of a `Bregman` distance must be a constant or a Parameter."
-            )
-
-        def slope() -> Array:
-            centre = np.asarray(x.value, dtype=float)
-            return Kernel.of(self.h, "h")(centre.ravel())[1].reshape(x.shape)
-
-        gradient = cp.CallbackParam(slope, x.shape) if x.parameters() else slope()
-        h = Kernel.of(self.h, "h").expression
-        return h(u) - h(x) - cp.multiply(gradient, u - x)
+        kernel = Kernel.of(self.h, "h")
+        slope = _at_centre(lambda v: kernel(v)[1], x)
+        return kernel.expression(u) - kernel.expression(x) - cp.multiply(slope, u - x)
 
     def _derivatives(self, u: Array, x: Array) -> _Derivatives:
         kernel = Kernel.of(self.h, "h")
@@ -295,6 +297,19 @@ class Bregman(Distance):
 
     def _is_inside(self, x: Array) -> Array:
         return Kernel.of(self.h, "h").is_inside(x)
+
+
+def _at_centre(slope: Callable[[Array], Array], centre: cp.Expression) -> cp.Expression:
+    """A kernel's slope, which follows the centre's Parameters."""
+    if centre.variables():
+        raise ModelError("The centre of a `Bregman` distance must be a constant or a Parameter.")
+
+    def value() -> Array:
+        return slope(np.asarray(centre.value, dtype=float).ravel()).reshape(centre.shape)
+
+    if centre.parameters():
+        return cp.CallbackParam(value, centre.shape, name="slope")
+    return cp.Constant(value())
 
 
 @dataclass(frozen=True)

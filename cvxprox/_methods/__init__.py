@@ -1,17 +1,17 @@
-"""One published method a file: its settings, and a generator of its iterates."""
+"""One published method a file: its settings, its subproblem in CVXPY, and its iteration."""
 
-from .base import Algorithm
+from .._prox.inexact import Relative, Summable
+from .base import Method
 from .inertial_dc import InertialDC
-from .inexact import Relative, Summable
 from .interior import InteriorProximal
 from .multipliers import MethodOfMultipliers, ProximalMultipliers
 from .proximal_point import ProximalPoint
 from .rescaled import RescaledProximal
 
 __all__ = [
-    "Algorithm",
     "InertialDC",
     "InteriorProximal",
+    "Method",
     "MethodOfMultipliers",
     "ProximalMultipliers",
     "ProximalPoint",

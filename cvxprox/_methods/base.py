@@ -1,51 +1,108 @@
-"""What every method has: settings, a recipe for its model, and iterates."""
+"""What every method has: an iteration, the subproblem that it solves, and a way to be run."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import count
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, fields, is_dataclass
+
+import cvxpy as cp
 
 from .. import _checks
 from .._engines import default
 from .._engines.shared.session import Session
 from .._engines.shared.start import Start
+from .._errors import Halt, ModelError
+from .._linalg.sparse import Array
 from .._model.model import Recipe
+from .._prox.inexact import Relative, Summable
+from .._prox.notation import Notation
+from .._prox.prox import Prox, not_a_distance
 from .._reading.source import Source
 from .._verdict.residuals import Iterate
+from ..distances import Distance
 from .growing_steps import Steps, adaptive
 
 
-@dataclass(frozen=True)
-class Algorithm:
-    """Immutable settings. A subclass has a field `step`, and writes `_published`."""
+class Method:
+    """The base of every method. To write your own, subclass it and define `iterates`."""
 
-    def __post_init__(self) -> None:
-        if self._step is not None:
-            _checks.scheduled("step", self._step, 1, _checks.positive)
+    def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
+        """Yields one point for each iteration, for as long as it is asked.
 
-    @property
-    def _step(self) -> _checks.Schedule | None:
-        return vars(self)["step"]
+        Args:
+            prox: `prox(centre, step, distance=Euclidean(), linear=None)` is the feasible u that
+                minimises f(u) + linear'u + D(u, centre) / step, or the resolvent of a variational
+                inequality. A yielded point is judged with the multipliers of the last call.
+            x: the start: the entries of all variables, in column order and in the order of
+                `problem.variables()`.
+        """
+        raise ModelError(f"{type(self).__name__} must define `iterates(self, prox, x)`.")
+
+    @staticmethod
+    def _subproblem(s: Notation) -> cp.Problem | None:
+        objective = s.f + (cp.sum(s.d / s.c) if s.c.ndim else s.D / s.c)
+        if s.linear is not None:
+            objective += s.linear @ s.u
+        return cp.Problem(cp.Minimize(objective), s.constraints)
 
     @property
     def _is_automatic(self) -> bool:
         """Whether the settings leave everything to the package."""
-        return self._step is None
+        return False
+
+    @property
+    def _reads_variables(self) -> bool:
+        """Whether the user's code runs between iterations, and may look for the iterate."""
+        return True
 
     def _recipe(self, source: Source) -> Recipe:
-        return default.recipe(source) if self._is_automatic else self._published_recipe(source)
+        return default.recipe(source) if self._is_automatic else self._own_recipe(source)
 
-    def _published_recipe(self, source: Source) -> Recipe:
+    def _own_recipe(self, source: Source) -> Recipe:
         return Recipe(conic=source.field is not None)
 
-    def _iterates(self, session: Session, start: Start) -> Iterator[Iterate]:
+    def _run(self, session: Session, start: Start) -> Iterator[Iterate]:
+        return self._judged(session, start, None)
+
+    def _judged(self, session: Session, start: Start, steps: Steps | None) -> Iterator[Iterate]:
+        prox = Prox(session, start, self._subproblem, steps)
+        points = self.iterates(prox, prox.start.copy())
+        if not isinstance(points, Iterable) or hasattr(points, "shape"):
+            raise ModelError(f"{type(self).__name__}.iterates must `yield` its points.")
+        yield from map(prox.judged, points)
+        raise Halt(cp.USER_LIMIT, f"{type(self).__name__} yielded no more points.")
+
+
+@dataclass(frozen=True)
+class Published(Method):
+    """Immutable settings, among them `step`, and perhaps `distance` and `inexact`."""
+
+    def __post_init__(self) -> None:
+        settings = vars(self)
+        if settings["step"] is not None:
+            _checks.schedule("step", settings["step"], _checks.positive)
+        if "distance" in settings and not isinstance(settings["distance"], Distance):
+            raise ModelError(not_a_distance(settings["distance"]))
+        if not isinstance(rule := settings.get("inexact"), (Summable, Relative, type(None))):
+            raise ModelError(
+                f"`inexact` must be None, Summable(...) or Relative(...), not {rule!r}."
+            )
+
+    @property
+    def _reads_variables(self) -> bool:
+        return _has_schedule(self)
+
+    def _run(self, session: Session, start: Start) -> Iterator[Iterate]:
         if self._is_automatic:
             return default.iterates(session, start)
-        if (step := self._step) is None:
-            return adaptive(self._published, session, start)
-        steps = ((k, _checks.scheduled("step", step, k, _checks.positive)) for k in count(1))
-        return self._published(session, start, steps)
+        if vars(self)["step"] is None:
+            return adaptive(self._judged, session, start)
+        return super()._run(session, start)
 
-    def _published(self, session: Session, start: Start, steps: Steps) -> Iterator[Iterate]:
-        raise NotImplementedError
+
+def _has_schedule(setting: object) -> bool:
+    if isinstance(setting, Distance):
+        return False
+    if is_dataclass(setting):
+        return any(_has_schedule(getattr(setting, field.name)) for field in fields(setting))
+    return callable(setting)

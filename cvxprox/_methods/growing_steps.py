@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from itertools import count
 
 import numpy as np
 
@@ -11,46 +10,60 @@ from .._engines.nonconvex.engine import improve
 from .._engines.quasiconvex.engine import LevelSets
 from .._engines.shared.session import Session
 from .._engines.shared.start import Start
+from .._errors import Interrupted
+from .._prox.solver import Unsolved
+from .._prox.watch import automatic_from
 from .._verdict.residuals import Iterate
-from .subproblem_solver import Unsolved, automatic_from
 
 Steps = Iterator[tuple[int, float]]  # k and c_k
 
 _GROWTH = 4.0
 _RETREAT = 3.0  # no power of the growth, so that a step without a resolvent is not met again
-_LONGEST = 1e8
+_PROGRESS = 0.9  # the share of the least error that counts as some
 _ATTEMPTS = 5
-_PATIENCE = 30
+_PATIENCE = 30  # iterations without any
+_SLOW = 0.1  # a step that leaves more than this share of the error is worth lengthening
+_LONG = 1e8  # a step that has to be worth it
+
+
+class _GrowingSteps:
+    def __init__(self) -> None:
+        self.done, self.step, self.idle = 0, 1.0, 0
+        self._least = self._last = np.inf
+
+    def __iter__(self) -> Steps:
+        while True:
+            yield self.done + 1, self.step
+
+    def record(self, error: float) -> None:
+        """The step grows, and once it is long, only while that helps and there is need."""
+        if self.step < _LONG or _SLOW * self._last < error <= self._last:
+            self.step *= _GROWTH
+        self.done, self._last = self.done + 1, error
+        has_fallen = error < _PROGRESS * self._least
+        self._least, self.idle = (error, 0) if has_fallen else (self._least, self.idle + 1)
 
 
 def adaptive(
     method: Callable[[Session, Start, Steps], Iterator[Iterate]], session: Session, start: Start
 ) -> Iterator[Iterate]:
     """The step grows, and retreats from an unsolvable subproblem. The default ends what stalls."""
-    done, step, least, idle = 0, 1.0, np.inf, 0
+    steps = _GrowingSteps()
     for _ in range(_ATTEMPTS):
         try:
-            for iterate in method(session, start, _growing(done + 1, step)):
+            for iterate in method(session, start, iter(steps)):
                 if iterate.within(session.tol):
                     yield from _examined(session, iterate)
                     return
                 yield iterate
-                done, step = done + 1, min(step * _GROWTH, _LONGEST)
-                start = Start(iterate.z, given=True)
-                if iterate.error < 0.9 * least:
-                    least, idle = iterate.error, 0
-                elif (idle := idle + 1) == _PATIENCE:
+                steps.record(iterate.error)
+                start = Start(iterate.z, True, iterate.y)
+                if steps.idle == _PATIENCE:
                     break
             break
         except Unsolved:
-            step /= _RETREAT
+            steps.step /= _RETREAT
     yield from automatic_from(session, start.z)
-
-
-def _growing(first: int, step: float) -> Steps:
-    for k in count(first):
-        yield k, step
-        step = min(step * _GROWTH, _LONGEST)
 
 
 def _examined(session: Session, iterate: Iterate) -> Iterator[Iterate]:
@@ -59,7 +72,10 @@ def _examined(session: Session, iterate: Iterate) -> Iterator[Iterate]:
     if source.is_dcp:
         yield iterate
     elif source.is_dqcp:
-        shown, lower = LevelSets(session).below(iterate)
+        try:
+            shown, lower = LevelSets(session).below(iterate)
+        except Interrupted:  # the point has converged all the same
+            shown, lower = False, None
         iterate.guarantee, iterate.provisional = "global" if shown else None, lower is not None
         yield iterate
         assert lower is not None

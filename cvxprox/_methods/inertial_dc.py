@@ -10,48 +10,72 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import cvxpy as cp
 import numpy as np
 
 from .. import _checks
 from .._checks import Schedule
-from .._engines.shared.session import Session
-from .._engines.shared.start import Start, admissible
 from .._errors import ModelError
 from .._linalg.factor import Definiteness
 from .._linalg.sparse import Array
 from .._model.model import Recipe
-from .._model.program import Point, QuadraticTerm
+from .._model.program import Point
+from .._prox.notation import Notation
+from .._prox.prox import Prox
+from .._reading.dc_split import QUADRATIC_H, H, convex_part
 from .._reading.source import Source
-from .._verdict.residuals import Iterate
-from .base import Algorithm
-from .growing_steps import Steps
-from .subproblem_solver import ExactSolver
+from .base import Published
 
-_G, _H, _QUADRATIC_H = -3, -2, -1  # the last outputs of a model that is split
+_MARGIN = 2.5  # of an automatic rho over the inertia, where the theory needs 2
+_STRICT = 1e-9
 
 
 @dataclass(frozen=True)
-class InertialDC(Algorithm):
+class InertialDC(Published):
     """x+ = argmin g(u) + |u - y|^2 / (2 c_k), for y = x + c_k (w + gamma (x - x_previous)).
 
     Here w is a subgradient of h at x. The objective's concave terms make up -h, and its others g.
 
     Args:
         step: c_k, a positive number or a function of k = 1, 2, ...; None lets the package choose.
-        inertia: gamma, which should be below half of h's modulus of convexity. None is 0.
+        inertia: gamma, a number or a function of k, which should be below half of h's modulus of
+            convexity. None is 0.
         rho: adds rho |x|^2 / 2 to both g and h, which raises that modulus by rho. None is 0 with
             a `step`, and enough for the `inertia` without one.
     """
 
     step: Schedule | None = None
-    inertia: float | None = None
+    inertia: Schedule | None = None
     rho: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("inertia", "rho"):
-            if getattr(self, name) is not None:
-                _checks.nonnegative(name, getattr(self, name))
+        if self.inertia is not None:
+            _checks.schedule("inertia", self.inertia, _checks.nonnegative)
+        if self.rho is not None:
+            _checks.nonnegative("rho", self.rho)
+
+    @staticmethod
+    def _subproblem(s: Notation) -> cp.Problem | None:
+        if (part := convex_part(s.model.source)) is None:
+            return None
+        g, domain = part
+        y = s.x - s.c * s.linear
+        return cp.Problem(
+            cp.Minimize(g + cp.sum_squares(s.u - y) / (2 * s.c)), s.constraints + domain
+        )
+
+    def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
+        x = previous = prox.entries(prox.point(x).z)
+        rho, safe = self.rho or 0.0, 0.0
+        for k, c in prox.steps(self.step):
+            gamma = _checks.scheduled("inertia", self.inertia or 0.0, k, _checks.nonnegative)
+            if gamma > safe:
+                rho, safe = self._rho(prox.point(x), gamma, rho)
+            w, d = _subgradient(prox, x), gamma * (x - previous)
+            # With rho in both g and w, it is the same subproblem for a shorter step.
+            x, previous = prox(x, c / (1 + c * rho), linear=-(w + d)), x
+            yield x
 
     @property
     def _is_automatic(self) -> bool:
@@ -65,48 +89,33 @@ class InertialDC(Algorithm):
             )
         return super()._recipe(source)
 
-    def _published_recipe(self, source: Source) -> Recipe:
+    def _own_recipe(self, source: Source) -> Recipe:
         return Recipe(split=True)
 
-    def _published(self, session: Session, start: Start, steps: Steps) -> Iterator[Iterate]:
-        model, solver = session.model, ExactSolver(session, start)
-        point = session.program.at(start.z)
-        point = point if point.is_regular else admissible(session, session.program, start.z)
-        outputs, gamma = len(point.trace.outputs), self.inertia or 0.0
-        rho, previous = self._rho(point), point.z
-        for _, c in steps:
-            x = point.z
-            w = _subgradient(point, outputs + _H)
-            d = gamma * model.multiplicity * (x - previous)
-            # With rho in both g and w, the subproblem is, but for a constant:
-            term = QuadraticTerm(model.multiplicity * (1 / c + rho), x, linear=-(w + d))
-            solution = solver.solve(term, objective=outputs + _G)
-            iterate = solver.iterate(solution.z, solution.y, c)
-            yield iterate
-            point, previous = iterate.point, x
+    def _rho(self, point: Point, gamma: float, rho: float) -> tuple[float, float]:
+        """rho, and the inertia that needs no further check.
 
-    def _rho(self, point: Point) -> float:
-        """Warns unless the quadratic terms of h, and rho, show that gamma < m / 2."""
-        gamma, rho, model = self.inertia or 0.0, self.rho or 0.0, point.model
-        weights = np.zeros(len(point.trace.outputs))
-        weights[_QUADRATIC_H] = 1.0
-        margin = (rho - 2 * gamma * (1 + 1e-9)) * model.multiplicity + (model.multiplicity == 0)
-        if not gamma or Definiteness()(point.trace.hessian(weights).shifted(margin)):
-            return rho
+        It warns, once, unless the quadratic terms of h, and rho, show that gamma < m / 2.
+        """
+        counts, weights = point.model.multiplicity, np.zeros(len(point.trace.outputs))
+        weights[QUADRATIC_H] = 1.0
+        margin = (rho - 2 * gamma * (1 + _STRICT)) * counts + (counts == 0)
+        if Definiteness()(point.trace.hessian(weights).shifted(margin)):
+            return rho, gamma
         if self.step is None and self.rho is None:
-            return 2.5 * gamma
+            return _MARGIN * gamma, gamma
         warnings.warn(
             f"inertia = {gamma} is not shown to be below half of the modulus of convexity of h, so "
             f"the method may not converge. Lower it, or set rho above {2 * gamma}.",
             stacklevel=2,
         )
-        return rho
+        return rho, np.inf
 
 
-def _subgradient(point: Point, output: int) -> Array:
-    """In the user's coordinates. A wide expression has a stand-in, the last entry of its row."""
-    model = point.model
-    w = model.output_gradient(point.trace, output)
+def _subgradient(prox: Prox, x: Array) -> Array:
+    """Of h. A wide expression has a stand-in, the last entry of its row."""
+    point, model = prox.point(x), prox.model
+    w = model.output_gradient(point.trace, len(point.trace.outputs) + H)
     if w[model.variables :].any():
         jacobian = point.jacobian
         defining = model.rows.equality & (jacobian.pattern.counts > 0)
@@ -116,4 +125,4 @@ def _subgradient(point: Point, output: int) -> Array:
         defining &= abs(jacobian.values[last]) == 1
         while np.isfinite(w).all() and (y := defining * w[stand_in] * jacobian.values[last]).any():
             w -= jacobian.transposed_times(y)  # the chain rule, one level at a time
-    return w
+    return prox.entries(w / np.maximum(model.multiplicity, 1))

@@ -9,19 +9,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import cvxpy as cp
+
 from .._checks import Schedule
-from .._engines.shared.session import Session
-from .._engines.shared.start import Start
 from .._errors import ModelError
-from .._verdict.residuals import Iterate
+from .._linalg.sparse import Array
+from .._prox.inexact import Rule
+from .._prox.notation import Notation
+from .._prox.prox import LONGEST, Prox
 from ..distances import Distance, KullbackLeibler
-from .growing_steps import Steps
-from .inexact import Rule
-from .proximal import ProximalMethod, Stepper
+from .base import Published
 
 
 @dataclass(frozen=True)
-class InteriorProximal(ProximalMethod):
+class InteriorProximal(Published):
     """e in T(x+) + grad D(x+, x) / alpha, with alpha = c_k max(1, h''(x_1), ..., h''(x_n)).
 
     Args:
@@ -42,9 +43,14 @@ class InteriorProximal(ProximalMethod):
                 "is not. Use KullbackLeibler(), or RescaledProximal."
             )
 
-    def _published(self, session: Session, start: Start, steps: Steps) -> Iterator[Iterate]:
-        stepper = Stepper(session, start, self.distance, self.inexact, by_residual=True)
-        for k, c in steps:
-            alpha = c * max(1, stepper.geometry.curvature(stepper.x).max())
-            x, y = stepper.resolvent(k, alpha)
-            yield stepper.move(x, y, c)
+    @staticmethod
+    def _subproblem(s: Notation) -> cp.Problem:
+        alpha = s.c
+        return cp.Problem(cp.Minimize(s.f + s.D / alpha), s.constraints)
+
+    def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
+        for k, c in prox.steps(self.step):
+            alpha = c * max(1, prox.curvature(x, self.distance).max())
+            allowance = self.inexact._at(k, of_residual=True) if self.inexact else None
+            x = prox(x, min(alpha, LONGEST), self.distance, allowance=allowance)
+            yield x

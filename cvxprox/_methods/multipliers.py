@@ -9,42 +9,67 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
+import cvxpy as cp
+from cvxpy.constraints import Equality, Inequality
 
 from .._checks import Schedule
-from .._engines.shared.session import Session
-from .._engines.shared.start import Start
+from .._linalg.sparse import Array
 from .._model.model import Recipe
-from .._model.program import QuadraticTerm
+from .._prox.notation import Notation
+from .._prox.prox import Prox
 from .._reading.source import Source
-from .._verdict.residuals import Iterate
-from .base import Algorithm
-from .growing_steps import Steps
-from .subproblem_solver import ExactSolver
+from .base import Published
 
 
 @dataclass(frozen=True)
-class _Multipliers(Algorithm):
+class _Multipliers(Published):
     step: Schedule | None = None
 
     _proximal: ClassVar[bool]
 
-    def _published_recipe(self, source: Source) -> Recipe:
-        return super()._published_recipe(source)._replace(relaxed=True)
+    @classmethod
+    def _subproblem(cls, s: Notation) -> cp.Problem | None:
+        if not s.model.source.is_dcp:
+            return None
+        objective, constraints = s.f, []
+        for constraint in s.constraints:
+            projections, needed = _projected(constraint, s.multipliers(constraint), s.c)
+            objective += sum(cp.sum_squares(part) for part in projections) / (2 * s.c)
+            constraints += needed
+        if cls._proximal:
+            objective += cp.sum_squares(s.u - s.x) / (2 * s.c)
+        return cp.Problem(cp.Minimize(objective), constraints)
 
-    def _published(self, session: Session, start: Start, steps: Steps) -> Iterator[Iterate]:
-        # The penalty |P(y + c H)|^2 / 2c is, but for a constant, the least y's + c |s|^2 / 2 over
-        # slacks s with H - s in K. At that s, P(y + c H) = y + c s.
-        model, solver = session.model, ExactSolver(session, start)
-        x, y = start.z, np.zeros(model.n)
-        is_slack = np.zeros(model.n)
-        is_slack[model.slacks] = 1.0
-        for _, c in steps:
-            weights = c * is_slack + self._proximal * model.multiplicity / c
-            solution = solver.solve(QuadraticTerm(weights, x, linear=y))
-            s = solution.z * is_slack
-            x, y = solution.z - s, y + c * s
-            yield solver.iterate(x, solution.y, c)
+    def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
+        y = prox.multipliers
+        for _, c in prox.steps(self.step):
+            x, y = prox.penalized(x, y, c, self._proximal)
+            yield x
+
+    @property
+    def _is_automatic(self) -> bool:
+        return self.step is None
+
+    def _own_recipe(self, source: Source) -> Recipe:
+        return super()._own_recipe(source)._replace(relaxed=True)
+
+
+def _projected(
+    constraint: cp.Constraint, y: list[cp.Parameter], c: cp.Parameter
+) -> tuple[list[cp.Expression], list[cp.Constraint]]:
+    """P(y + c H(u)) for one constraint, and what else it takes to state that."""
+    if not y:  # it has no multiplier, and stays a constraint
+        return [], [constraint]
+    if isinstance(constraint, (Equality, cp.Zero)):
+        return [y[0] + c * constraint.expr], []
+    if isinstance(constraint, (Inequality, cp.NonPos)):
+        return [cp.pos(y[0] + c * constraint.expr)], []
+    if isinstance(constraint, cp.NonNeg):
+        return [cp.pos(y[0] - c * constraint.expr)], []
+    # For H = -a with a in a cone, P(y + c H) is the shortest y + c (v - a) with v in that cone.
+    nearest = [cp.Variable(a.shape, name="nearest") for a in constraint.args]
+    parts = zip(y, nearest, constraint.args, strict=True)
+    return [part + c * (v - a) for part, v, a in parts], [constraint.copy(nearest)]
 
 
 @dataclass(frozen=True)

@@ -10,45 +10,58 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import cvxpy as cp
+
 from .. import _checks
 from .._checks import Schedule
-from .._engines.shared.session import Session
-from .._engines.shared.start import Start
-from .._verdict.residuals import Iterate
+from .._linalg.sparse import Array
+from .._prox.inexact import Rule
+from .._prox.notation import Notation
+from .._prox.prox import Prox
 from ..distances import Distance, Euclidean
-from .growing_steps import Steps
-from .inexact import Rule
-from .proximal import ProximalMethod, Stepper
+from .base import Published
 
 
 @dataclass(frozen=True)
-class ProximalPoint(ProximalMethod):
+class ProximalPoint(Published):
     """J(x) = argmin f(u) + D(u, x) / c_k over the feasible set, and x+ = (1 - rho) x + rho J(x).
 
     Args:
         distance: D, from `cvxprox.distances`.
         step: c_k, a positive number or a function of k = 1, 2, ...; None lets the package choose.
-        relaxation: rho, strictly between 0 and 2.
+        relaxation: rho, strictly between 0 and 2, or a function of k.
         inexact: `Summable` or `Relative`, to solve each subproblem no better than needed.
     """
 
     distance: Distance = field(default_factory=Euclidean)
     step: Schedule | None = None
-    relaxation: float = 1.0
+    relaxation: Schedule = 1.0
     inexact: Rule | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.number("relaxation", self.relaxation, "between 0 and 2", lambda v: 0 < v < 2)
+        _checks.schedule("relaxation", self.relaxation, _between_0_and_2)
+
+    @staticmethod
+    def _subproblem(s: Notation) -> cp.Problem:
+        return cp.Problem(cp.Minimize(s.f + s.D / s.c), s.constraints)
+
+    def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
+        x = prox.inside(x, self.distance)
+        for k, c in prox.steps(self.step):
+            rho = _checks.scheduled("relaxation", self.relaxation, k, _between_0_and_2)
+            allowance = self.inexact._at(k, of_residual=False) if self.inexact else None
+            resolvent = prox(x, c, self.distance, allowance=allowance)
+            x = (1 - rho) * x + rho * resolvent
+            if rho != 1 and not prox.is_inside(x, self.distance):
+                x = resolvent
+            yield x
 
     @property
     def _is_automatic(self) -> bool:
         plain = self.distance == Euclidean() and self.relaxation == 1 and self.inexact is None
         return self.step is None and plain
 
-    def _published(self, session: Session, start: Start, steps: Steps) -> Iterator[Iterate]:
-        stepper = Stepper(session, start, self.distance, self.inexact, by_residual=False)
-        for k, c in steps:
-            resolvent, y = stepper.resolvent(k, c)
-            x = stepper.geometry.relax(stepper.x, resolvent, self.relaxation)
-            yield stepper.move(x, y, c)
+
+def _between_0_and_2(name: str, value: object) -> float:
+    return _checks.number(name, value, "between 0 and 2", lambda v: 0 < v < 2)

@@ -9,20 +9,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import cvxpy as cp
 import numpy as np
 
 from .._checks import Schedule
-from .._engines.shared.session import Session
-from .._engines.shared.start import Start
-from .._verdict.residuals import Iterate
+from .._linalg.sparse import Array
+from .._prox.inexact import Rule
+from .._prox.notation import Notation
+from .._prox.prox import LONGEST, Prox
 from ..distances import Distance, KullbackLeibler
-from .growing_steps import Steps
-from .inexact import Rule
-from .proximal import ProximalMethod, Stepper
+from .base import Published
 
 
 @dataclass(frozen=True)
-class RescaledProximal(ProximalMethod):
+class RescaledProximal(Published):
     """e in T(x+) + grad D(x+, x) / alpha, with alpha_i = c_k max(1, d_i''(x_i, x_i)).
 
     Args:
@@ -35,9 +35,14 @@ class RescaledProximal(ProximalMethod):
     step: Schedule | None = None
     inexact: Rule | None = None
 
-    def _published(self, session: Session, start: Start, steps: Steps) -> Iterator[Iterate]:
-        stepper = Stepper(session, start, self.distance, self.inexact, by_residual=True)
-        for k, c in steps:
-            alpha = c * np.maximum(1, stepper.geometry.curvature(stepper.x))
-            x, y = stepper.resolvent(k, alpha)
-            yield stepper.move(x, y, c)
+    @staticmethod
+    def _subproblem(s: Notation) -> cp.Problem:
+        alpha = s.c
+        return cp.Problem(cp.Minimize(s.f + cp.sum(s.d / alpha)), s.constraints)
+
+    def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
+        for k, c in prox.steps(self.step):
+            alpha = c * np.maximum(1, prox.curvature(x, self.distance))
+            allowance = self.inexact._at(k, of_residual=True) if self.inexact else None
+            x = prox(x, np.minimum(alpha, LONGEST), self.distance, allowance=allowance)
+            yield x

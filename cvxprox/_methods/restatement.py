@@ -1,4 +1,4 @@
-"""States the last subproblem of a run as a `cp.Problem`, when `Result.subproblem` asks for it."""
+"""The last subproblem of a run as a `cp.Problem`, when `Result.subproblem` asks for it."""
 
 from __future__ import annotations
 
@@ -15,9 +15,13 @@ from .._conic.quadratic import Quadratic, only_rows
 from .._conic.statement import state
 from .._errors import ModelError
 from .._linalg.sparse import Array, largest
-from .._model.model import Model
-from .._model.program import QuadraticTerm, Term
+from .._prox.geometry import Geometry
+from .._prox.notation import Call, Notation, coordinates
+from .._prox.prox import MethodIterate
 from .._verdict.residuals import Iterate
+from ..distances import Euclidean
+
+_FAINTEST = 1e-6  # the least proximal weight of a convex model, relative to its gradient
 
 
 class Restatement:
@@ -27,63 +31,60 @@ class Restatement:
         self._parameters = {id(p): copy.copy(_cvxpy.stored_value(p)) for p in parameters}
 
     def __call__(self) -> cp.Problem:
-        """The subproblem as written, if that is DCP, and else its convex model at its solution."""
-        solution = self._last.subproblem or self._last
-        model, term = solution.point.model, solution.point.program.term
-        source = model.source
-        if source.real_form or not model.variables:
+        """The subproblem as stated, if that is DCP, and else its convex model at its solution."""
+        last, model = self._last, self._last.point.model
+        if model.source.real_form or not model.variables:
             raise ModelError(
                 "Only a model with real variables has a subproblem in those variables."
             )
-        u = _coordinates(model)
-        if term is None:
-            centre = solution.z.copy()
-            centre[: model.variables] = self._previous[: model.variables]
-            term = QuadraticTerm(model.multiplicity / solution.step_size, centre)
-        if source.is_dcp and not source.field and (problem := self._as_written(model, term, u)):
+        if not isinstance(last, MethodIterate):
+            problem = self._of_the_default()
+        elif last.solution is None:
+            raise ModelError("This result has no subproblem: its method never called `prox`.")
+        else:
+            subproblem, last = last.solution.subproblem, last.solution.iterate
+            problem = subproblem.stated.problem(subproblem.call)
+        if problem is not None and (problem := self._as_it_was(problem)) is not None:
             return problem
         with np.errstate(all="ignore"):
-            return _convex_model(solution, u)
+            return _convex_model(last)
 
-    def _as_written(self, model: Model, term: Term, u: cp.Expression) -> cp.Problem | None:
-        distance = term.expression(u)
-        if distance is None or not distance.is_convex():
+    def _of_the_default(self) -> cp.Problem | None:
+        """On a convex model, it takes Euclidean steps that are mostly infinitely long."""
+        last, model = self._last, self._last.point.model
+        if model.source.field or not model.source.is_dcp:
             return None
-        source = model.source
-        frozen: dict[int, Any] = {
-            key: cp.Constant(value) for key, value in self._parameters.items()
-        }
-        kept = [c for c in source.constraints if not _is_implied(model, c, term.interior)]
-        try:
-            objective, *constraints = (p.tree_copy(frozen) for p in [source.objective.expr, *kept])
-        except (AssertionError, TypeError):  # CVXPY cannot copy a perspective
-            return None
-        return cp.Problem(type(source.objective)(objective + source.sign * distance), constraints)
+        geometry = Geometry(last.point.program, Euclidean(), last.point.units)
+        centre = last.z.copy()
+        centre[: model.variables] = self._previous[: model.variables]
+        s = Notation(model, geometry, Call(geometry.position(centre), last.step_size))
+        objective = s.f + s.D / s.c if np.isfinite(last.step_size) else s.f
+        return cp.Problem(cp.Minimize(objective), s.constraints)
+
+    def _as_it_was(self, problem: cp.Problem) -> cp.Problem | None:
+        """In the user's sense, and with the values that the user's Parameters had."""
+        is_minimum = self._last.point.model.source.sign > 0
+        if is_minimum and not self._parameters:
+            return problem
+        parts = [problem.objective.expr, *problem.constraints]
+        if self._parameters:
+            frozen: dict[int, Any] = {key: cp.Constant(v) for key, v in self._parameters.items()}
+            try:
+                parts = [part.tree_copy(frozen) for part in parts]
+            except (AssertionError, TypeError):  # CVXPY cannot copy a perspective
+                return None
+        return cp.Problem(
+            cp.Minimize(parts[0]) if is_minimum else cp.Maximize(-parts[0]), parts[1:]
+        )
 
 
-def _is_implied(model: Model, constraint: cp.Constraint, rows: Array) -> bool:
-    """Whether the constraint is only bounds that the distance's domain enforces."""
-    duals = model.duals[constraint.id]
-    return len(duals) == 1 and bool(np.isin(duals[0].rows, rows).all())
-
-
-def _coordinates(model: Model) -> cp.Expression:
-    """The user's part of z."""
-    parts = []
-    for placement in model.placements.values():
-        variable = placement.variable
-        entries = variable if variable.ndim == 1 else cp.vec(variable, order="F")
-        first = np.unique(placement.coordinates, return_index=True)[1]
-        parts.append(entries if placement.whole else entries[placement.entries[first]])
-    return parts[0] if len(parts) == 1 else cp.hstack(parts)
-
-
-def _convex_model(solution: Iterate, u: cp.Expression) -> cp.Problem:
+def _convex_model(solution: Iterate) -> cp.Problem:
     """A convex problem with the same solution. A nonsymmetric Jacobian gives its symmetric part."""
     model, z = solution.point.model, solution.z
+    u = coordinates(model)
     qp = only_rows(Quadratic.at(solution.point, solution.y))
     hessian = symmetric_part(qp.hessian)
-    weight = max(1 / solution.step_size, 1e-6 * largest(abs(qp.gradient)))
+    weight = max(1 / solution.step_size, _FAINTEST * largest(abs(qp.gradient)))
     qp = qp._replace(hessian=hessian.shifted(weight * model.multiplicity))
     convex, _ = Convexifier()(qp, qp.rows.equality, 0.0)
     if model.n > model.variables:

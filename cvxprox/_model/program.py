@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from copy import copy
 
-import cvxpy as cp
 import numpy as np
 
 from .._linalg.sparse import Adder, Array, Sparse, largest
@@ -31,10 +30,6 @@ class Term:
         """A matrix, or its diagonal."""
         raise NotImplementedError
 
-    def expression(self, u: cp.Expression) -> cp.Expression | None:
-        """The term in CVXPY, for the user's coordinates u, if it involves no others."""
-        return None
-
 
 class QuadraticTerm(Term):
     """(z - centre)' weights (z - centre) / 2 + linear'(z - centre), for a matrix or a diagonal."""
@@ -56,14 +51,6 @@ class QuadraticTerm(Term):
 
     def hessian(self, z: Array) -> Array | Sparse:
         return self.weights
-
-    def expression(self, u: cp.Expression) -> cp.Expression | None:
-        if self.linear is not None:
-            return None
-        own, weights = slice(u.size), self.weights
-        if isinstance(weights, Sparse):
-            return cp.quad_form(u - self.centre[own], weights.to_scipy()[own, own], True) / 2
-        return cp.sum_squares(cp.multiply(np.sqrt(weights[own] / 2), u - self.centre[own]))
 
 
 class Sizes:

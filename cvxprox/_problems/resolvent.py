@@ -15,14 +15,13 @@ from .._engines.shared.session import Session
 from .._engines.shared.start import Start
 from .._errors import Halt, ModelError
 from .._linalg.sparse import Array
-from .._methods.subproblem_solver import ExactSolver
-from .._model.model import Recipe
-from .._model.program import QuadraticTerm
+from .._methods import Method
+from .._model.model import Model, Recipe
 from .._model.units import generic_point, natural_units
+from .._prox.prox import Prox
 from .._run.cache import workspace_of
 from .._run.one_run import numerics
 from .._tape.forms import flat
-from .._verdict.residuals import Iterate
 
 _TOL = 1e-10
 
@@ -46,7 +45,7 @@ def yosida(problem: Any, step: float) -> Callable[[Any], Array]:
 class _Resolvent:
     def __init__(self, problem: Any, step: float) -> None:
         self._step = step
-        self._last: Iterate | None = None
+        self._last: tuple[Model, Start] | None = None
         with numerics():
             self._workspace = workspace_of(problem)
             source = self._workspace.source
@@ -82,13 +81,12 @@ class _Resolvent:
             centre = model.selection.transposed_times(entries) / np.maximum(weights, 1)
             centre = np.where(weights, centre, generic_point(model))
             session.program.sizes.units = natural_units(model, centre)
-            solver = ExactSolver(session, Start(centre, given=False))
-            if self._last and self._last.point.model is model:
-                point = session.program.at(self._last.z)
-                solver.last = Iterate(point, self._last.y) if point.is_regular else None
+            start = self._last[1] if self._last and self._last[0] is model else Start(centre, False)
             try:
-                self._last = solver.solve(QuadraticTerm(weights / self._step, centre))
+                prox = Prox(session, start, Method._subproblem)
+                image = prox(entries, self._step)
             except Halt as halt:
                 kind = ModelError if halt.status == cp.INFEASIBLE else cp.SolverError
                 raise kind(halt.message) from None
-        return model.selection.times(self._last.z).reshape(np.shape(z), order="F")
+            self._last = (model, Start(prox.judged(image).z, False, prox.multipliers))
+        return image.reshape(np.shape(z), order="F")

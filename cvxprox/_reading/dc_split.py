@@ -14,9 +14,14 @@ from cvxpy.atoms.quad_form import QuadForm
 
 from .. import _cvxpy
 from .._linalg.sparse import Array
+from .._tape.builder import Builder
 from .._tape.forms import Form, add, flat
+from .nonsmooth import nonlinear
 from .reader import Mode, Reader
+from .source import Source
 from .survey import VARIABLE
+
+G, H, QUADRATIC_H = -3, -2, -1  # the last outputs of a model that is split
 
 
 class Split(NamedTuple):
@@ -32,18 +37,41 @@ def split(reader: Reader, objective: cp.Expression) -> Split:
     zero = Form.constant(np.zeros(1))
     g, h = [zero], [zero]
     for term in terms(reader, objective):
-        if reader.trusts(term) and term.is_concave() and not term.is_convex():
+        if _is_subtracted(reader, term):
             h.append(-pointwise.read(term))
         else:
             g.append(reader.read(term, 1))
     return Split(add(g), add(h), add([form for form in h if form.degree <= 2]))
 
 
+def convex_part(source: Source) -> tuple[cp.Expression, list[cp.Constraint]] | None:
+    """g in the user's atoms, and the domain of h. None if CVXPY would read them in another way."""
+    objective = source.objective.expr if source.sign > 0 else -source.objective.expr
+    if source.is_dcp:
+        return objective, []
+    reader = Reader(Builder(), source.survey, Mode.POINTWISE, source.is_dqcp, nonlinear)
+    if not reader.trusts(objective, *source.constraints):
+        return None
+    g, domain = [], []
+    for term in terms(reader, objective):
+        if _is_subtracted(reader, term):
+            domain += term.domain
+        else:
+            g.append(term)
+    return sum(g[1:], g[0]) if g else cp.Constant(0.0), domain
+
+
+def _is_subtracted(reader: Reader, term: cp.Expression) -> bool:
+    return reader.trusts(term) and term.is_concave() and not term.is_convex()
+
+
 def terms(reader: Reader, total: cp.Expression) -> Iterator[cp.Expression]:
     """Scalars that add up to `total`. Each is affine, or one atom with weights of one sign."""
     for weights, atom in _weighted_atoms(reader, np.ones(1), total):
         for part in (np.maximum(weights, 0), np.minimum(weights, 0)):
-            if part.any():
+            if part.any() and (part == part[0]).all():
+                yield cp.sum(atom) if part[0] == 1 else float(part[0]) * cp.sum(atom)
+            elif part.any():
                 yield cp.sum(cp.multiply(part.reshape(atom.shape, order="F"), atom))
 
 

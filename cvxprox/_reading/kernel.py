@@ -1,4 +1,4 @@
-"""A user's function of one number, such as the h of a Bregman distance, with its derivatives."""
+"""A user's kernel, such as the h of a Bregman distance, with its derivatives."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
 from .._errors import ModelError
-from .._linalg.sparse import Array
+from .._linalg.sparse import Array, Pattern, Sparse
 from .._tape.builder import Builder
 from .._tape.tape import Tape, Trace
 from .nonsmooth import nonlinear
@@ -22,10 +22,14 @@ from .variables import Placement
 _PROBES = np.geomspace(1e-3, 20, 60)  # where convexity is tested
 _FADED, _HUGE = 1e-8, 1e100  # curvature, relative to that at 1 and absolute
 _MARGIN = 1e-9
+_SAMPLE, _VECTOR_PROBES = 3, (-1.0, 0.1, 1.0)  # a length, and sizes, at which convexity is tested
+_MISUSE = (AttributeError, IndexError, TypeError, ValueError, RuntimeError)
 _TINY = 10.0 ** -np.arange(3, 151)
 
 
 class Kernel:
+    """A function of one number, applied to each entry."""
+
     def __init__(self, function: Callable[[Any], Any], name: str) -> None:
         self._function, self._name = function, name
         self._tapes: dict[int, tuple[Tape, Array]] = {}
@@ -82,11 +86,13 @@ class Kernel:
 
     def __call__(self, u: Array) -> tuple[Array, Array, Array]:
         """The value and the first two derivatives at each entry of u."""
-        if len(u) not in self._tapes:
-            self._tapes[len(u)] = self._compile(len(u))
+        size = 1 << (len(u) - 1).bit_length()  # so that few tapes serve every length
+        if size not in self._tapes:
+            self._tapes[size] = self._compile(size)
         with np.errstate(all="ignore"):
-            trace, ones = Trace(*self._tapes[len(u)], u), np.ones(len(u))
-            return trace.outputs, trace.jacobian, trace.hessian(ones).values
+            trace = Trace(*self._tapes[size], np.resize(u, size))
+            value, slope, hessian = trace.outputs, trace.jacobian, trace.hessian(np.ones(size))
+        return value[: len(u)], slope[: len(u)], hessian.values[: len(u)]
 
     def _compile(self, size: int) -> tuple[Tape, Array]:
         u = cp.Variable(size)
@@ -96,25 +102,119 @@ class Kernel:
         )
         try:
             expression = self.expression(u)
-        except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        except _MISUSE as error:
             raise unfit from error
-        if not isinstance(expression, cp.Expression) or expression.shape != u.shape:
+        if not (_is_smooth_in(u, expression) and expression.shape == u.shape):
             raise unfit
-        survey, builder = Survey([expression]), Builder()
+        tape, given = _taped(u, expression)
+        pattern = tape.outputs.pattern
         if (
-            len(survey.variables) != 1
-            or survey.variables[0] is not u
-            or survey.found & (KINK | PARAMETER)
+            len(tape.coordinates) != size
+            or len(pattern) != size
+            or (pattern.row != pattern.col).any()
         ):
             raise unfit
-        reader = Reader(builder, survey, Mode.POINTWISE, expression.is_convex(), nonlinear)
-        coordinates = Placement(reader, u).form.col
-        outputs = reader.read(expression)
-        tape = Tape(builder.slots, coordinates, builder.nodes, outputs)
-        pattern = tape.outputs.pattern
-        if builder.n != size or len(pattern) != size or (pattern.row != pattern.col).any():
-            raise unfit
-        return tape, np.eye(1, builder.slots)[0]
+        return tape, given
+
+
+class VectorKernel:
+    """A function from the whole vector to a number."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+        self._tapes: dict[int, tuple[Tape, Array]] = {}
+
+    @staticmethod
+    def of(function: Callable[[Any], Any]) -> VectorKernel | None:
+        """None for a function that is elementwise. One that is neither is refused."""
+        if not callable(function):
+            Kernel.of(function, "h")
+        return _classified(function)
+
+    def expression(self, u: cp.Expression) -> cp.Expression:
+        return cp.sum(self._function(u))
+
+    def pattern(self, size: int) -> Pattern:
+        """Of the Hessian."""
+        return self._tape(size)[0].curvature.pattern
+
+    def __call__(self, u: Array) -> tuple[float, Array, Sparse]:
+        """The value, the gradient and the Hessian."""
+        tape, given = self._tape(len(u))
+        with np.errstate(all="ignore"):
+            trace, gradient = Trace(tape, given, u), np.zeros(len(u))
+            gradient[tape.outputs.pattern.col] = trace.jacobian
+            return trace.outputs.item(0), gradient, trace.hessian(np.ones(1))
+
+    def check(self, size: int) -> None:
+        """Refuses a function that is plainly not strictly convex."""
+        spread = 1 + np.arange(size) / size
+        for scale in _VECTOR_PROBES:
+            value, _, hessian = self(scale * spread)
+            least = np.linalg.eigvalsh(np.nan_to_num(hessian.to_scipy().toarray()))[0]
+            if np.isfinite(value + hessian.values.sum()) and least <= 0:
+                raise ModelError(
+                    "`h` must be strictly convex: it has to curve up in every direction."
+                )
+
+    def _tape(self, size: int) -> tuple[Tape, Array]:
+        if size not in self._tapes:
+            u = cp.Variable(size)
+            unfit = ModelError(
+                f"`h` must map a CVXPY vector of {size} entries to a smooth, strictly convex "
+                "number, with no other variable or Parameter, or else be elementwise."
+            )
+            try:
+                expression = self._function(u)
+            except _MISUSE as error:
+                raise unfit from error
+            if not (_is_smooth_in(u, expression) and expression.size == 1):
+                raise unfit
+            tape, given = _taped(u, expression)
+            if len(tape.coordinates) != size:
+                raise unfit
+            self._tapes[size] = tape, given
+        return self._tapes[size]
+
+
+@lru_cache(maxsize=16)
+def _classified(function: Callable[[Any], Any]) -> VectorKernel | None:
+    try:
+        Kernel.of(function, "h")
+    except ModelError as refusal:
+        try:
+            is_scalar = getattr(function(cp.Variable(_SAMPLE)), "size", 0) == 1
+        except (IndexError, ValueError):  # it is made for a vector of some other length
+            return VectorKernel(function)
+        except _MISUSE:
+            is_scalar = False
+        if not is_scalar:
+            raise refusal from refusal.__cause__
+        kernel = VectorKernel(function)
+        kernel.check(_SAMPLE)
+        return kernel
+    return None
+
+
+def _is_smooth_in(u: cp.Variable, expression: Any) -> bool:
+    if not isinstance(expression, cp.Expression):
+        return False
+    survey = Survey([expression])
+    is_alone = len(survey.variables) == 1 and survey.variables[0] is u
+    return is_alone and not survey.found & (KINK | PARAMETER)
+
+
+def _taped(u: cp.Variable, expression: cp.Expression) -> tuple[Tape, Array]:
+    """The tape, and its constant slots."""
+    builder = Builder()
+    builder.highest_lifted_degree = -1  # a stand-in needs a constraint, which a kernel cannot have
+    reader = Reader(
+        builder, Survey([expression]), Mode.POINTWISE, expression.is_convex(), nonlinear
+    )
+    Placement(reader, u)
+    outputs = reader.read(expression)
+    tape = Tape(builder.slots, np.concatenate(builder.coordinates), builder.nodes, outputs)
+    return tape, np.eye(1, builder.slots)[0]
 
 
 _remembered = lru_cache(maxsize=16)(Kernel)

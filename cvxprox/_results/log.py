@@ -7,7 +7,7 @@ from collections import Counter
 from .._cones import Exponential, PowerCone, SecondOrder, Semidefinite
 from .._engines.shared.session import Session
 from .._linalg.sparse import Array
-from .._methods import Algorithm
+from .._methods import Method
 from .._reading.survey import KINK
 from .._version import __version__
 from .record import Iteration
@@ -29,7 +29,7 @@ class Log:
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
 
-    def header(self, session: Session, algorithm: Algorithm) -> None:
+    def header(self, session: Session, algorithm: Method) -> None:
         if not self._verbose:
             return
         model, rows = session.model, session.model.rows

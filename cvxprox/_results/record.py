@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from .._linalg.sparse import Array
-from .._methods.base import Algorithm
+from .._methods import Method
 from .._verdict.measures import Residuals
 
 
@@ -43,7 +43,7 @@ class Record:
     guarantee: str | None
     message: str
     value: float
-    algorithm: Algorithm
+    algorithm: Method
     iterations: int
     subproblems: int
     seconds: float

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import textwrap
 from dataclasses import MISSING, fields, is_dataclass
+from numbers import Real
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality
 
 from .._errors import quote
+from .._methods import Method
 from .._reading.source import dual_keys
 from .record import Record
 
@@ -24,16 +26,20 @@ _BINDING = 1e-7  # of a multiplier, relative to the largest
 def method_name(settings: Any) -> str:
     """A method or a distance as one would write it, with only the settings that were changed."""
     if not is_dataclass(settings):
-        if sp.issparse(settings):
+        if sp.issparse(settings) or isinstance(settings, np.ndarray):
             return "<matrix>"
-        return "<function>" if callable(settings) else f"{float(settings):g}"
+        if isinstance(settings, Method):
+            return f"{type(settings).__name__}()"
+        if callable(settings):
+            return "<function>"
+        return f"{float(settings):g}" if isinstance(settings, Real) else quote(repr(settings))
     changed = []
     for setting in fields(settings):
         default = (
             setting.default if setting.default_factory is MISSING else setting.default_factory()
         )
         value = getattr(settings, setting.name)
-        if value is not default and (default is None or value != default):
+        if value is not default and (default is None or not np.array_equal(value, default)):
             changed.append(f"{setting.name}={method_name(value)}")
     return f"{type(settings).__name__}({', '.join(changed)})"
 

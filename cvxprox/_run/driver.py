@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
 
 import cvxpy as cp
 import numpy as np
 
 from .._engines.default import guarantee
 from .._engines.shared.session import Session
+from .._engines.shared.start import Start
 from .._errors import Halt, Interrupted
 from .._linalg.sparse import Array
+from .._methods import Method
 from .._model.model import Model
+from .._prox.prox import MethodIterate
 from .._results.log import Log
 from .._results.record import Iteration
+from .._results.write_back import write_duals, write_values
 from .._verdict.messages import nearly
 from .._verdict.residuals import Iterate
 from .options import Options
+
+_ITERATIONS = {True: 3000, False: 10_000}  # by whether the method is the default
 
 
 class Run:
@@ -32,12 +37,24 @@ class Run:
         self.status, self.message = cp.USER_LIMIT, "The run was interrupted."
         self.guarantee: str | None = None
         self.certificate: tuple[Model, Array] | None = None  # of infeasibility
+        self._own = 0  # iterations that were the method's own, and not the default's
 
-    def follow(
-        self, iterates: Iterator[Iterate], limit: int, show: Callable[[Iterate], None], log: Log
-    ) -> None:
-        """`show` puts an iterate in the user's variables, for the callback."""
+    def follow(self, method: Method, start: Start, log: Log) -> None:
+        self._follow(method, start, log)
+        if not (method._is_automatic or self.last is None or isinstance(self.last, MethodIterate)):
+            self.message += (
+                f" The default method finished the run, after {self._own} iterations of "
+                f"{type(method).__name__}."
+            )
+
+    def _follow(self, method: Method, start: Start, log: Log) -> None:
         session, callback = self.session, self.options.callback
+        limit = self.options.max_iter or _ITERATIONS[method._is_automatic]
+        iterates, is_watched = method._run(session, start), method._reads_variables
+        if is_watched:
+            self._show(
+                session.model, start.z, np.zeros(session.model.m) if start.y is None else start.y
+            )
         try:
             while True:
                 try:
@@ -48,10 +65,10 @@ class Run:
                     raise Halt(cp.USER_LIMIT, f"{error} Try another `solver`.") from error
                 if iterate is not self.last:
                     log.iteration(self._record(iterate))
-                    if callback:
-                        show(iterate)
-                        if _is_true(callback(self.history[-1])):
-                            raise Interrupted(cp.USER_LIMIT, "The callback asked to stop.")
+                    if callback or is_watched:
+                        self._show(iterate.point.model, iterate.z, iterate.y)
+                    if callback and _is_true(callback(self.history[-1])):
+                        raise Interrupted(cp.USER_LIMIT, "The callback asked to stop.")
                 if iterate.within(session.tol) and not iterate.provisional:
                     return self._succeed(iterate)
                 if len(self.history) >= limit:
@@ -67,13 +84,20 @@ class Run:
             if stalled and self.last and self.last.is_near:
                 self.status, self.message = cp.OPTIMAL_INACCURATE, nearly(self.last, session.tol)
 
+    def _show(self, model: Model, z: Array, y: Array) -> None:
+        """Puts an iterate where a callback, a schedule or the user's own method looks for it."""
+        write_values(model.source, model.values(z))
+        write_duals(model.source, model.dual_values(z, y))
+
     def _record(self, iterate: Iterate) -> Iteration:
         model = iterate.point.model
         own = slice(model.variables)
         step = iterate.z[own] - self._z[own]
+        value = iterate.value if isinstance(iterate, MethodIterate) else iterate.point.value
+        self._own += isinstance(iterate, MethodIterate)
         record = Iteration(
             len(self.history) + 1,
-            self.session.source.sign * float(iterate.point.value) + 0.0,
+            self.session.source.sign * float(value) + 0.0,
             float(iterate.step_size),
             math.sqrt((step * model.multiplicity[own]) @ step),
             iterate.residuals,

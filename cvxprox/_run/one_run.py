@@ -14,7 +14,7 @@ from .._conic.solver import ConicSolver
 from .._engines.shared.session import Memory, Session
 from .._engines.shared.start import read_start
 from .._errors import ModelError
-from .._methods import Algorithm, InertialDC, ProximalMultipliers, ProximalPoint
+from .._methods import InertialDC, Method, ProximalMultipliers, ProximalPoint
 from .._reading.source import Source
 from .._reading.survey import KINK, TOO_DEEP
 from .._results.log import Log
@@ -22,10 +22,9 @@ from .._results.result import Result
 from .._results.write_back import write_back, write_duals, write_values
 from .cache import workspace_of
 from .driver import Run
+from .first_multipliers import first_multipliers
 from .options import Options
 from .report import report
-
-_ITERATIONS = {True: 3000, False: 10_000}  # by whether the method is adaptive
 
 
 @contextmanager
@@ -38,7 +37,7 @@ def numerics() -> Iterator[None]:
         raise ModelError(TOO_DEEP) from None
 
 
-def default_algorithm(source: Source) -> Algorithm:
+def default_algorithm(source: Source) -> Method:
     if source.is_dcp:
         return ProximalPoint()
     if source.constraints:
@@ -46,7 +45,7 @@ def default_algorithm(source: Source) -> Algorithm:
     return InertialDC() if source.survey.found & KINK else ProximalPoint()
 
 
-def open_session(problem: Any, options: Options, began: float) -> tuple[Session, Algorithm]:
+def open_session(problem: Any, options: Options, began: float) -> tuple[Session, Method]:
     """Compiles the model if it has to, and raises whatever is wrong with it or the options."""
     workspace = workspace_of(problem)
     algorithm = options.algorithm or default_algorithm(workspace.source)
@@ -56,27 +55,30 @@ def open_session(problem: Any, options: Options, began: float) -> tuple[Session,
     return session, algorithm
 
 
+def _current_duals(source: Source) -> list[tuple[cp.Variable, Any]]:
+    return [(holder, holder.value) for c in source.user_constraints for holder in c.dual_variables]
+
+
 def solve_once(problem: Any, options: Options) -> Result:
     began = time.perf_counter()
     with numerics():
         session, algorithm = open_session(problem, options, began)
         source, workspace = session.source, session.workspace
         start = read_start(session, options.warm_start and algorithm._is_automatic)
-        before = source.current_values()
+        if options.multipliers:
+            start = start._replace(y=first_multipliers(session.model, options.multipliers, start.y))
+        before, duals = source.current_values(), _current_duals(source)
         log = Log(options.verbose)
         log.header(session, algorithm)
         run = Run(session, options, start.z, began)
         try:
-            run.follow(
-                algorithm._iterates(session, start),
-                options.max_iter or _ITERATIONS[algorithm._is_automatic],
-                lambda iterate: write_values(source, iterate.point.model.values(iterate.z)),
-                log,
-            )
+            run.follow(algorithm, start, log)
         except BaseException as error:
             workspace.memory = None
             if isinstance(error, (ModelError, RecursionError)):
                 write_values(source, before)
+                for holder, value in duals:
+                    holder.save_value(value)
             elif run.last is not None:
                 write_back(problem, source, report(run, algorithm))
             else:

@@ -13,19 +13,17 @@ import numpy as np
 
 from .. import _checks
 from .._errors import ModelError
-from .._methods import Algorithm
+from .._methods import Method
 from .._results.record import Iteration
 
 _FOR_THE_SOLVER = "Options for the conic solver go in the dict `solver_options`."
-_CVXPY_OPTIONS = {
-    **dict.fromkeys(["nlp", "qcp", "gp"], "Leave it out: cvxprox finds the kind of model itself."),
-    "best_of": "Use `starts` for a multistart.",
-}
+_HINTS = {"best_of": "Use `starts` for a multistart."}
+_CVXPY_KEYWORDS = ("gp", "qcp", "nlp", "ignore_dpp")
 
 
 @dataclass(frozen=True)
 class Options:
-    algorithm: Algorithm | None = None
+    algorithm: Method | None = None
     tol: float = 1e-8
     max_iter: int | None = None
     time_limit: float | None = None
@@ -36,6 +34,12 @@ class Options:
     seed: int = 0
     callback: Callable[[Iteration], Any] | None = None
     verbose: bool = False
+    multipliers: Mapping[cp.Constraint, Any] | None = None
+    # CVXPY's words for the kind of model, which cvxprox finds out for itself
+    gp: bool = False
+    qcp: bool = False
+    nlp: bool = False
+    ignore_dpp: bool = False
 
     @classmethod
     def of(cls, **options: Any) -> Options:
@@ -43,12 +47,12 @@ class Options:
         for name in options.keys() - known:
             close = difflib.get_close_matches(name, [*known, "executor"], 1)
             hint = f"Did you mean `{close[0]}`?" if close else _FOR_THE_SOLVER
-            hint = _CVXPY_OPTIONS.get(name, hint)
+            hint = _HINTS.get(name, hint)
             raise ModelError(f"There is no option `{name}`. {hint}")
         return cls(**options)
 
     def __post_init__(self) -> None:
-        if self.algorithm is not None and not isinstance(self.algorithm, Algorithm):
+        if self.algorithm is not None and not isinstance(self.algorithm, Method):
             raise ModelError(
                 f"`algorithm` must be an object such as cvxprox.ProximalPoint(), or None, not "
                 f"{self.algorithm!r}."
@@ -56,7 +60,7 @@ class Options:
         _checks.positive("tol", self.tol)
         _checks.whole("starts", self.starts, 1)
         _checks.whole("seed", self.seed, 0)
-        for name in ("warm_start", "verbose"):
+        for name in ("warm_start", "verbose", *_CVXPY_KEYWORDS):
             if not isinstance(value := getattr(self, name), (int, np.bool_, type(None))):
                 raise ModelError(f"`{name}` must be True or False, not {value!r}.")
         if self.max_iter is not None:
@@ -68,6 +72,13 @@ class Options:
         if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
             raise ModelError(
                 f"`solver_options` must be a dict or None, not {self.solver_options!r}."
+            )
+        if self.multipliers is not None and not (
+            isinstance(self.multipliers, Mapping)
+            and all(isinstance(key, cp.Constraint) for key in self.multipliers)
+        ):
+            raise ModelError(
+                f"`multipliers` must be a dict with constraints for keys, not {self.multipliers!r}."
             )
         if self.solver is not None:
             object.__setattr__(self, "solver", _solver_name(self.solver))

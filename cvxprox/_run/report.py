@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._linalg.sparse import Array
-from .._methods import Algorithm
+from .._methods import Method
 from .._methods.restatement import Restatement
 from .._model.model import Model
 from .._reading.source import Source
@@ -22,7 +22,7 @@ from .._verdict.witness import Candidate, testify
 from .driver import Run
 
 
-def report(run: Run, algorithm: Algorithm) -> Result:
+def report(run: Run, algorithm: Method) -> Result:
     session, source, last = run.session, run.session.source, run.last
     point = last.point if last else session.program.at(session.model.box.clip(run.previous))
     candidate = Candidate(point, last.y if last else None, point.lengths)

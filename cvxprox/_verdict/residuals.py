@@ -32,7 +32,6 @@ class Iterate:
             self.y[model.domains] = 0.0  # where F is defined is no constraint on x
         self.provisional = False
         self.guarantee: str | None = None
-        self.subproblem: Iterate | None = None  # the solution of the subproblem that led here
         self.step_error: float | None = None
         self._measured: Measures | None = None
         self._correction: Correction | None = None

@@ -1,0 +1,141 @@
+"""Hands a method's `cp.Problem` to the conic solver, cones and all.
+
+It is compiled once, with its Parameters as inputs of the tape, so it need not be DPP.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from .._conic.quadratic import Quadratic, only_rows
+from .._conic.solver import Outcome
+from .._engines.shared.session import Session, Workspace
+from .._errors import ModelError
+from .._linalg.sparse import Array, ragged
+from .._model.model import Model, Recipe
+from .._model.program import Program, Sizes
+from .._reading.source import Source
+from .notation import Call, Notation
+
+Statement = Callable[[Notation], cp.Problem | None]
+
+
+class Stated:
+    """The subproblem of one method with one distance. It is built when it is first needed."""
+
+    def __init__(self, session: Session, statement: Statement, symbols: Notation) -> None:
+        self._session, self._statement, self._symbols = session, statement, symbols
+        self._twins: _Twins | None = None
+        self._is_refused = False  # by a solver that lacks one of its cones
+
+    @cached_property
+    def _problem(self) -> cp.Problem | None:
+        source = self._session.source
+        if source.field or not self._session.model.variables:
+            return None
+        with source.survey.headroom():
+            return self._statement(self._symbols)
+
+    @cached_property
+    def _workspace(self) -> Workspace | None:
+        if (problem := self._problem) is None:
+            return None
+        source = Source(problem.objective, problem.constraints)
+        return Workspace(source) if source.is_dcp else None
+
+    @property
+    def is_dcp(self) -> bool:
+        return self._workspace is not None
+
+    def problem(self, call: Call) -> cp.Problem | None:
+        """The subproblem with the data of this call, if it is DCP."""
+        if not self.is_dcp:
+            return None
+        self._symbols.assign(call)
+        return self._problem
+
+    def solve(self, call: Call, z: Array, accuracy: float) -> tuple[Array, Array] | None:
+        """The solver's point and multipliers in the session's model, with z for what it lacks.
+
+        None if the solver cannot take the problem, or ends without a point.
+        """
+        model = self._compiled(call)
+        if model is None or self._twins is None:
+            return None
+        origin = Program(model, Sizes(model)).at(np.zeros(model.n))
+        qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
+        outcome, step = next(self._session.conic.attempts(qp, accuracy))
+        if outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
+            return None
+        is_finite = np.isfinite(step.d.sum() + step.y.sum())
+        return self._twins.carried(step.d, step.y, z) if is_finite else None
+
+    def _compiled(self, call: Call) -> Model | None:
+        if self._workspace is None or self._is_refused:
+            return None
+        self._symbols.assign(call)
+        try:
+            model = self._workspace.compiled(Recipe(conic=True)).model
+        except ModelError:  # a step or a centre beyond the range of a conic solver's data
+            return None
+        if self._twins is None or self._twins.stated is not model:
+            if not self._has_cones_of(model):
+                self._is_refused = True
+                return None
+            self._twins = _Twins(model, self._session.model)
+        return model
+
+    def _has_cones_of(self, model: Model) -> bool:
+        conic = self._session.conic
+        try:
+            if conic.names[0] not in (cp.CLARABEL, cp.SCS):
+                conic.check_suitable(model.rows)
+        except ModelError:
+            return False
+        return True
+
+
+class _Twins:
+    """The rows and coordinates that stand for the same thing in two models."""
+
+    def __init__(self, stated: Model, model: Model) -> None:
+        self.stated, self._m = stated, model.m
+        theirs, ours = _rows_by_origin(stated), _rows_by_origin(model)
+        shared = [key for key in ours if len(ours[key]) == len(theirs.get(key, ()))]
+        self._rows = [_joined([rows[key] for key in shared]) for rows in (theirs, ours)]
+        # An atom's auxiliary coordinates are made after its arguments', so they end its rows.
+        counts = np.minimum(*map(_auxiliary_counts, (stated, model), self._rows))
+        keys = [key for key in model.placements if key in stated.placements]
+        self._columns = []
+        for one, rows in zip((stated, model), self._rows, strict=True):
+            entries = ragged(one.jacobian.pointers[rows + 1] - counts, counts)[1]
+            own = [one.placements[key].coordinates for key in keys]
+            self._columns.append(_joined([one.jacobian.col[entries], *own]))
+
+    def carried(self, their_z: Array, their_y: Array, z: Array) -> tuple[Array, Array]:
+        z, y = z.copy(), np.zeros(self._m)
+        z[self._columns[1]], y[self._rows[1]] = their_z[self._columns[0]], their_y[self._rows[0]]
+        return z, y
+
+
+def _rows_by_origin(model: Model) -> dict[int, Array]:
+    blocks = defaultdict(list)
+    stops = [*model.firsts[1:], model.m]
+    for origin, first, stop in zip(model.origins, model.firsts, stops, strict=False):
+        if origin is not None:
+            blocks[id(origin)].append(np.arange(first, stop))
+    return {key: np.concatenate(rows) for key, rows in blocks.items()}
+
+
+def _auxiliary_counts(model: Model, rows: Array) -> Array:
+    pattern = model.jacobian
+    return np.bincount(pattern.row[pattern.col >= model.variables], minlength=model.m)[rows]
+
+
+def _joined(parts: list[Array]) -> Array:
+    return np.concatenate([*parts, np.zeros(0, dtype=np.intp)])
