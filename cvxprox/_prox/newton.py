@@ -68,12 +68,12 @@ class Refinement:
         self._session, self._model = session, program.model
         term, model = program.term, program.model
         self._term = term if isinstance(term, GapTerm) else None
-        self._smooth = program.with_term(term.rest, program.objective) if self._term else program
+        self._smooth = program
         self._kept = np.ones(model.m, dtype=bool)
         self._kept[program.interior] = False
         if self._term:
-            bounds = model.box.inequalities
-            self._kept[bounds.row] = False
+            self._smooth = program.with_term(self._term.rest, program.objective)
+            self._kept[model.box.inequalities.row] = False
 
     def trials(self, start: Position, y: Array, patience: int) -> Iterator[Trial]:
         """Ever better points, until `patience` steps in a row have not halved the error."""

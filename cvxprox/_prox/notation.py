@@ -71,10 +71,8 @@ class Notation:
     @cached_property
     def c(self) -> cp.Parameter:
         """The step: one number, or one for each entry of `d`."""
-        own = slice(self.model.variables)
-        return self.parameter(
-            "step", lambda call: call.step[own] if np.ndim(call.step) else call.step, pos=True
-        )
+        own = slice(self.model.variables) if np.ndim(self._first.step) else ()
+        return self.parameter("step", lambda call: np.asarray(call.step)[own], pos=True)
 
     @cached_property
     def linear(self) -> cp.Parameter | None:

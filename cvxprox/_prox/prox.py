@@ -57,7 +57,7 @@ class Prox:
         if (self.model.box.lower > self.model.box.upper).any():
             check_feasible(session, self._first)
         self._solver = Solver(session, start._replace(z=self._first.z))
-        self._geometries: dict[Distance, tuple[Geometry, dict[bool, Stated]]] = {}
+        self._geometries: dict[Distance, tuple[Geometry, dict[tuple[bool, int], Stated]]] = {}
         self._step_size: float | None = None
         self._judged: MethodIterate | None = None
         self.start = self.entries(self._first.z)
@@ -140,7 +140,8 @@ class Prox:
     def _solve(
         self, call: Call, geometry: Geometry, term: Any, allowance: Allowance | None
     ) -> Array:
-        statements, key = self._geometries[geometry.distance][1], call.linear is None
+        statements = self._geometries[geometry.distance][1]
+        key = (call.linear is None, np.ndim(call.step))
         if key not in statements:
             symbols = Notation(self.model, geometry, call)
             statements[key] = Stated(self.session, self._statement, symbols)

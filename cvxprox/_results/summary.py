@@ -35,7 +35,7 @@ def method_name(settings: Any) -> str:
         return f"{float(settings):g}" if isinstance(settings, Real) else quote(repr(settings))
     changed = []
     for setting in fields(settings):
-        default = (
+        default: Any = (
             setting.default if setting.default_factory is MISSING else setting.default_factory()
         )
         value = getattr(settings, setting.name)
