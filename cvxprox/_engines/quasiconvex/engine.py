@@ -11,6 +11,7 @@ from collections.abc import Iterator
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Inequality
 
 from ..._errors import Halt, Interrupted, ModelError
 from ..._linalg.sparse import Array
@@ -29,6 +30,7 @@ from ..shared.session import Session, Workspace
 from ..shared.start import Start
 
 _GAPS = (1e-6, 1e-5, 1e-4)  # how far below a value a level is tested, relative to it
+_CLEAR = 1e-7  # a least violation, against its scale, that is more than the error of its solve
 _BISECTIONS = 80
 _ROUNDS = 4
 
@@ -39,32 +41,61 @@ class LevelSets:
 
     def point(self, level: float) -> Array | None:
         """A feasible point with f <= level, or None if there is none. Halts if it cannot tell."""
+        found = self._solved(cp.Constant(0.0), self._parts(level), is_whole=level == math.inf)
+        return self._coordinates(found) if found else None
+
+    def _deepest(self, level: float) -> Array | None:
+        """The same, by the least violation of the level's inequalities.
+
+        That problem is well posed where a level set that is only just empty is not.
+        """
+        parts = self._parts(level)
+        excess = [cp.vec(p.expr, order="F") for p in parts if isinstance(p, Inequality)]
+        if not excess:
+            return self.point(level)
+        others = [part for part in parts if not isinstance(part, Inequality)]
+        worst = cp.sum(excess[0]) if sum(e.size for e in excess) == 1 else cp.max(cp.hstack(excess))
+        found = self._solved(worst, others, is_whole=False)
+        if found is None or found.point.value > _CLEAR * value_scale(found.point):
+            return None
+        return self._coordinates(found)
+
+    def _parts(self, level: float) -> list[cp.Constraint]:
+        source = self.session.source
+        return level_set(source.objective.expr, source.sign * level, source.sign)
+
+    def _solved(
+        self, objective: cp.Expression, parts: list[cp.Constraint], is_whole: bool
+    ) -> Iterate | None:
+        """A minimiser over the feasible points that meet `parts`, or None if there are none."""
         session, source = self.session, self.session.source
-        parts = [part for c in source.constraints for part in convex_equivalent(c)]
-        parts += level_set(source.objective.expr, source.sign * level, source.sign)
+        parts = [part for c in source.constraints for part in convex_equivalent(c)] + parts
         anchors = sum(0 * cp.sum(variable) for variable in source.survey.variables)
-        workspace = Workspace(Source(cp.Minimize(anchors), parts))
+        workspace = Workspace(Source(cp.Minimize(objective + anchors), parts))
         if not workspace.source.is_dcp:
             raise ModelError("The model's level sets are not DCP. Rewrite its ratios and products.")
         inner = Session(workspace, Recipe(conic=True), session.conic, _GAPS[0] / 100)
         try:
             start = Start(np.zeros(inner.model.n), given=False)
-            *_, found = convex(inner, start, thorough=level == math.inf)
+            *_, found = convex(inner, start, thorough=is_whole)
         except Halt as halt:
-            if halt.status == cp.INFEASIBLE and level < math.inf:
+            if halt.status == cp.INFEASIBLE and not is_whole:
                 return None
             raise
-        values = inner.model.values(found.z)
-        z = session.model.coordinates({key: values[key] for key in session.model.placements})
-        return np.where(np.isnan(z), generic_point(session.model), z)
+        return found
+
+    def _coordinates(self, found: Iterate) -> Array:
+        model, values = self.session.model, found.point.model.values(found.z)
+        z = model.coordinates({key: values[key] for key in model.placements})
+        return np.where(np.isnan(z), generic_point(model), z)
 
     def below(self, iterate: Iterate) -> tuple[bool, Array | None]:
         """Whether the iterate is shown to be global, and else a point with a lower value."""
         value = iterate.point.value
-        for gap in _GAPS:
+        for search, gap in [(self._deepest, _GAPS[0]), *((self.point, gap) for gap in _GAPS)]:
             margin = gap * value_scale(iterate.point)
             with undecided():
-                z = self.point(value - margin)
+                z = search(value - margin)
                 if z is None:
                     return True, None
                 if self.value(z) < value - margin / 2:
