@@ -54,7 +54,7 @@ class Model:
             self._compile(source, recipe)
             self._cancellation = self._watch_cancellation()
             if self._cancellation:
-                self._cancelled = self._cancellation.outputs(self._read_parameters([]))
+                self._cancelled = self._cancellation.outputs(self.read_parameters([]))
             if len(self._cancelled):
                 self._compile(source, recipe)
 
@@ -138,21 +138,21 @@ class Model:
 
         self.firsts = [block.first for block in builder.blocks]
         self.origins = [block.origin for block in builder.blocks]
-        self._givens, self._guards = builder.givens, builder.guards
+        self.givens, self.guards = builder.givens, builder.guards
         self._infinite = builder.infinite
         self._divisors = list({(id(d), sign): (d, sign) for d, sign in builder.divisors}.values())
         self._given = np.zeros(builder.slots)
         self._given[0] = 1.0
-        self._parametric_box = bool(self._givens) and self._bounds_vary(builder.slots)
+        self._parametric_box = bool(self.givens) and self._bounds_vary(builder.slots)
         self._fresh = True
 
     def _watch_cancellation(self) -> Cancellation | None:
         """Only a row that adds up products with Parameters can cancel for some of their values."""
-        if not self._givens:
+        if not self.givens:
             return None
         is_product = np.ones(len(self._given), dtype=bool)
         is_product[0] = is_product[self.tape.coordinates] = False
-        for slots, _ in self._givens:
+        for slots, _ in self.givens:
             is_product[slots] = False
         row, col, _ = self.tape.outputs.terms
         products = accumulate(row, is_product[col], 1 + self.m)[1 : 1 + self.m]
@@ -169,30 +169,28 @@ class Model:
         """Whether the values of Parameters that shaped this model are still what they were."""
         return all(
             np.array_equal(feature(flat(expression.value)), expected)
-            for expression, feature, expected in self._guards
+            for expression, feature, expected in self.guards
         ) and (
             self._cancellation is None
-            or np.array_equal(
-                self._cancellation.outputs(self._read_parameters([])), self._cancelled
-            )
+            or np.array_equal(self._cancellation.outputs(self.read_parameters([])), self._cancelled)
         )
 
-    def _read_parameters(self, infinite: list[cp.Expression]) -> Array:
+    def read_parameters(self, infinite: list[cp.Expression]) -> Array:
         given = self._given.copy()
-        for slots, expression in self._givens:
+        for slots, expression in self.givens:
             given[slots] = given_values(expression, infinite)
         return given
 
     def refresh(self) -> None:
         """Reads the Parameters. Points made earlier keep the values that they were made with."""
         infinite = self._infinite.copy()
-        self._given = self._read_parameters(infinite)
+        self._given = self.read_parameters(infinite)
         for divisor, positive in self._divisors:
             values = flat(divisor.value)
             if not (values > 0 if positive else values).all():
                 fault = "zero or negative" if positive else "zero"
                 raise ModelError(f"The divisor {quote(divisor)} is {fault}. Check its value.")
-        checked = not (self._fresh or self._givens)
+        checked = not (self._fresh or self.givens)
         if infinite and not (
             checked or only_bounds_are_infinite(self.tape, self._given, self.rows)
         ):

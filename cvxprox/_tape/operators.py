@@ -36,17 +36,17 @@ class TapeOperator(Operator):
     """F given by expressions. Entry k of `form` acts on the coordinate targets[k]."""
 
     def __init__(self, form: Form, targets: Array) -> None:
-        self.outputs, self._targets = [form], targets
+        self.outputs, self.targets = [form], targets
         self.affine = form.degree <= 1
         self._plan: tuple[slice, Pattern, Array] | None = None
 
     def value(self, trace: Trace) -> Array:
-        return accumulate(self._targets, trace.outputs[self.first :], len(trace.z))
+        return accumulate(self.targets, trace.outputs[self.first :], len(trace.z))
 
     def jacobian(self, trace: Trace, box: tuple[Array, Array]) -> Sparse:
         if self._plan is None:
             own, part = trace.tape.outputs.pattern.rows(self.first, len(trace.outputs))
-            self._plan = (part, *Pattern.of(self._targets[own.row], own.col, (len(trace.z),) * 2))
+            self._plan = (part, *Pattern.of(self.targets[own.row], own.col, (len(trace.z),) * 2))
         part, pattern, landing = self._plan
         return Sparse(pattern, accumulate(landing, trace.jacobian[part], len(pattern)))
 
@@ -60,12 +60,12 @@ class GameOperator(Operator):
 
     def value(self, trace: Trace) -> Array:
         gradients, part = trace.tape.outputs.pattern.rows(self.first, len(trace.outputs))
-        own = self._owners(len(trace.z))[gradients.col] == gradients.row
+        own = self.owners(len(trace.z))[gradients.col] == gradients.row
         return accumulate(gradients.col[own], trace.jacobian[part][own], len(trace.z))
 
     def jacobian(self, trace: Trace, box: tuple[Array, Array]) -> Sparse:
         pattern = trace.tape.curvature.pattern
-        owners, values = self._owners(len(trace.z))[pattern.row], np.zeros(len(pattern))
+        owners, values = self.owners(len(trace.z))[pattern.row], np.zeros(len(pattern))
         for player in range(len(self.outputs)):
             weights = np.zeros(len(trace.outputs))
             weights[self.first + player] = 1.0
@@ -75,10 +75,10 @@ class GameOperator(Operator):
     def own_curvature(self, trace: Trace) -> Sparse:
         """Each player's Hessian in that player's own coordinates, as blocks of one matrix."""
         pattern, values = self.jacobian(trace, (trace.z, trace.z))
-        owners = self._owners(len(trace.z))
+        owners = self.owners(len(trace.z))
         return Sparse(pattern, values * (owners[pattern.row] == owners[pattern.col]))
 
-    def _owners(self, n: int) -> Array:
+    def owners(self, n: int) -> Array:
         return np.pad(self._owner, (0, n - len(self._owner)), constant_values=-1)
 
 
@@ -92,6 +92,7 @@ class FunctionOperator(Operator):
         sources: Array,
     ) -> None:
         self._function, self._derivative, self._sources = function, derivative, sources
+        self.has_derivative = derivative is not None
         self._last: Pattern | None = None
         self._last_x = np.full(len(sources), np.inf)
 

@@ -244,15 +244,18 @@ class Trace:
             self._jacobian = self.tape.outputs.jacobian(gradients)
         return self._jacobian
 
-    def hessian(self, weights: Array) -> Sparse:
-        """The Hessian of weights'outputs. Its pattern is symmetric and holds the diagonal."""
+    def hessian(self, weights: Array, exact: bool = False) -> Sparse:
+        """The Hessian of weights'outputs. Its pattern is symmetric and holds the diagonal.
+
+        Unless it is to be `exact`, it leaves out the downward curvature next to tips and edges.
+        """
         plan = self.tape.curvature
         if not len(plan.pair):
             return Sparse.zeros(plan.pattern)
-        second = self._adjoints(weights, blunt=True)[plan.owner] * np.concatenate(
+        second = self._adjoints(weights, blunt=not exact)[plan.owner] * np.concatenate(
             [operation.second(u, value) for operation, u, value, _ in self._operations()]
         )
-        if len(plan.edges):
+        if len(plan.edges) and not exact:
             # So close to an edge, a concave function's tangent says more than its curvature.
             inputs = np.concatenate(self._inputs)[plan.edge_inputs]
             near = plan.edges[inputs <= BRINK]

@@ -43,7 +43,7 @@ def _is_nearly_hermitian(matrix: Any) -> bool:
 
 class SplitParameter:
     def __init__(self, parameter: cp.Parameter) -> None:
-        self._parameter = parameter
+        self.parameter = parameter
         self.real, self.imaginary = (
             cp.Parameter(parameter.shape, f"{part}({parameter.name()})", **_pattern(parameter))
             for part in ("real", "imag")
@@ -51,7 +51,7 @@ class SplitParameter:
         self.update()
 
     def update(self) -> None:
-        parts = number_parts(_cvxpy.stored_value(self._parameter))
+        parts = number_parts(_cvxpy.stored_value(self.parameter))
         for leaf, value in zip((self.real, self.imaginary), parts, strict=True):
             _cvxpy.store_value(leaf, value)
 

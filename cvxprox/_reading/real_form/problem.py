@@ -44,6 +44,13 @@ class RealForm:
         for parameter in self._parameters.values():
             parameter.update()
 
+    def parts(self, expression: cp.Expression) -> Parts:
+        """The real and imaginary parts of any expression, in the real variables."""
+        return self._split(expression).filled()
+
+    def parameter_parts(self) -> list[SplitParameter]:
+        return list(self._parameters.values())
+
     def lower(self, values: Mapping[int, Any]) -> dict[int, Any]:
         """Values of the real variables, from those of the user's, both by id."""
         lowered: dict[int, Any] = {}
