@@ -156,10 +156,19 @@ KINKED = cases("""
 """)
 MATRIX = cases("""
     cp.lambda_max(S); cp.lambda_min(S); cp.lambda_sum_largest(S, 2); cp.lambda_sum_smallest(S, 2)
-    cp.lambda_max(Y @ Y.T + Q); cp.sigma_max(X); cp.normNuc(X); cp.normNuc(X @ Y); cp.log_det(S)
-    cp.tr_inv(S); cp.matrix_frac(x, S); cp.matrix_frac(Y, S); cp.matrix_frac(x, Q @ Q)
+    cp.lambda_max(Y @ Y.T + Q); cp.sigma_max(X); cp.normNuc(X); cp.normNuc(X @ Y)
     cp.von_neumann_entr(S); cp.condition_number(S); cp.gen_lambda_max(Z + Z.T, S)
     cp.pf_eigenvalue(R)
+""")
+DEFINITE = cases("""
+    cp.log_det(S); cp.tr_inv(S); cp.matrix_frac(x, S); cp.matrix_frac(Y, S); cp.matrix_frac(a, S)
+    cp.matrix_frac(x, cp.Constant(Q @ Q)); cp.matrix_frac(Y, H @ H); cp.matrix_frac(w, k * S)
+    cp.log_det(S + (Z + Z.T) / 8); cp.log_det(cp.diag(p)); cp.log_det(Y @ Y.T + q * np.eye(3))
+    cp.matrix_frac(x - s, q * Q @ Q + cp.exp(s) * np.eye(3)); cp.matrix_frac(S @ x, S)
+    cp.tr_inv(cp.exp(-abs(Q - np.diag(Q.diagonal())) / q) + 3 * np.eye(3))
+    cp.hstack([cp.matrix_frac(A.T, S), cp.log_det(S), cp.matrix_frac(Y, S), cp.tr_inv(S)]) * s
+    cp.log_det(S) * cp.log_det(S[:2, :2]) + cp.matrix_frac(cp.exp(x), S) / cp.matrix_frac(y, S)
+    cp.log_det(cp.kron(np.eye(8), S) + cp.diag(cp.vec(cp.vstack([P] * 4), order="F")))
 """)
 PARAMETRIC = cases("""
     k * x + w; W @ x; x @ W.T; cp.multiply(w, X); x / k; x / w; w / x; k * k * s; cp.exp(w) @ x
@@ -174,7 +183,9 @@ def built(text):
 
 
 @pytest.mark.filterwarnings("ignore:Reading from a sparse CVXPY expression")
-@pytest.mark.parametrize("text", AFFINE + PRODUCTS + SMOOTH + KINKED + MATRIX + PARAMETRIC)
+@pytest.mark.parametrize(
+    "text", AFFINE + PRODUCTS + SMOOTH + KINKED + MATRIX + DEFINITE + PARAMETRIC
+)
 def test_value_jacobian_and_hessian(text):
     expression = built(text)
     taped, tol = Taped(expression), 2e-3 if text in MATRIX else 1e-6

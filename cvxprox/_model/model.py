@@ -42,6 +42,7 @@ class Recipe(NamedTuple):
     split: bool = False  # the objective's parts g and h become outputs of their own
     epigraphs: bool = False  # so do the epigraphs that replace the `two_sided` atoms, a relaxation
     pointwise: bool = False  # every atom goes on the tape, so there are no auxiliary coordinates
+    definite_cones: bool = False  # the domain of log_det and the like is a cone, not a smooth row
 
 
 class Model:
@@ -60,6 +61,7 @@ class Model:
 
     def _compile(self, source: Source, recipe: Recipe) -> None:
         builder = Builder()
+        builder.definite_cones = recipe.definite_cones
         if recipe.conic:
             builder.highest_lifted_degree = 1
         if recipe.epigraphs:
@@ -116,6 +118,7 @@ class Model:
         self.rows = builder.rows()
         self.jacobian, self.jacobian_entries = self.tape.outputs.pattern.rows(1, 1 + self.m)
         self.exact_hessian = builder.exact_hessian
+        self.definite_orders = [triangle.order for _, triangle in builder.matrices.values()]
         # Whether there are coordinates whose values only a solve can tell.
         self.loose = self.n > self.variables + builder.tied
 

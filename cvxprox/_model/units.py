@@ -139,6 +139,7 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
     if len(model.open_domains):  # near an edge, a slope holds over no distance at all
         summands = trace.summands()[1 : 1 + model.m] - slopes.times(abs(trace.z) * np.isnan(sizes))
         most = np.where(model.linear | ~(summands > 0), np.inf, _STEEPEST * summands)
+    most[model.domains[~model.linear[model.domains]]] = 0.0  # far from its edge, it says nothing
 
     def handed_on(sizes: Array, through: Array | bool = True) -> Array:
         for _ in range(_REACH if len(row) else 0):

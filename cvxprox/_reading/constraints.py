@@ -109,7 +109,7 @@ def impose_symmetry(reader: Reader, matrix: cp.Expression, origin: Any) -> None:
         form, entries = reader.read(matrix), numbered(matrix.shape)
         row, col = np.triu_indices(matrix.shape[-1], 1)
         upper, lower = entries[..., row, col].ravel(), entries[..., col, row].ravel()
-        reader.builder.constrain(form.take(upper) - form.take(lower), origin, equality=True)
+        reader.builder.annul(form.take(upper) - form.take(lower), origin)
 
 
 def _columns(constraint: Any, arg: cp.Expression) -> Array:

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -33,6 +34,8 @@ def nonlinear(reader: Reader, atom: Any, polarity: int) -> Form:
     smooth, kinked = SMOOTH.get(type(atom)), _KINKED.get(type(atom))
     if isinstance(atom, cp.quad_over_lin):
         _note_divisor(reader, atom.args[1])
+    if isinstance(atom, MatrixFrac) and polarity > 0 and reader.survey.deserves_cone(atom.args[1]):
+        return _epigraph(reader, atom, polarity)  # which, unlike the formula, holds on that edge
     if reader.mode is not Mode.CONIC:
         return (smooth or kinked or _other)(reader, atom, polarity)
     if smooth and is_quadratic(reader, atom):

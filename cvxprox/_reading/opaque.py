@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.logic import LogicExpression
-from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import Equality
 
@@ -23,14 +22,7 @@ from .reader import Reader
 from .survey import VARIABLE
 
 _UNSUITED = (cp.perspective, SuppFuncAtom, LogicExpression)  # no pure function of their arguments
-_OF_SYMMETRIC = (
-    cp.lambda_max,
-    cp.log_det,
-    cp.tr_inv,
-    cp.von_neumann_entr,
-    cp.gen_lambda_max,
-    cp.condition_number,
-)
+_OF_SYMMETRIC = (cp.lambda_max, cp.von_neumann_entr, cp.gen_lambda_max, cp.condition_number)
 _DIFFERENCE = 1e-6
 
 
@@ -45,8 +37,8 @@ def opaque(reader: Reader, atom: Any, polarity: int) -> Form:
     for constraint in _cvxpy.own_domain(atom):
         if reader.traits(constraint) & VARIABLE and not isinstance(constraint, Equality):
             impose(reader, constraint, origin=atom)
-    if isinstance(atom, (*_OF_SYMMETRIC, MatrixFrac)) and not isinstance(atom, cp.log_det):
-        for matrix in atom.args[isinstance(atom, MatrixFrac) :]:
+    if isinstance(atom, _OF_SYMMETRIC):
+        for matrix in atom.args:
             impose_symmetry(reader, matrix, atom)
     inputs = stack([reader.argument(atom, k, polarity) for k in range(len(atom.args))])
     function = _AtomFunction(atom)

@@ -23,7 +23,7 @@ from .._errors import ModelError, quote
 from .._linalg.sparse import Array
 from .._tape.builder import Builder
 from .._tape.forms import Form, flat, numbered
-from .survey import CURVED, KINK, MISSIGNED, PARAMETER, VARIABLE, Survey
+from .survey import CURVED, KINK, LOOSE, MISSIGNED, PARAMETER, VARIABLE, Survey
 
 INFINITY = 1e30  # stands for an infinite bound, so that zero times it is zero
 
@@ -67,7 +67,7 @@ class Reader:
         self.disciplined = disciplined
         self.leaves: dict[int, Form] = {}  # by CVXPY's id
         self._nonlinear = nonlinear
-        self._polarised = {Mode.CONIC: CURVED, Mode.SMOOTH: KINK, Mode.POINTWISE: 0}[mode]
+        self._polarised = {Mode.CONIC: CURVED, Mode.SMOOTH: KINK | LOOSE, Mode.POINTWISE: 0}[mode]
         self._forms: dict[tuple[int, int], Form] = {}
         self._numberings: dict[tuple[int, ...], Array] = {}
         self.survey = survey
@@ -111,7 +111,7 @@ class Reader:
     def argument(self, atom: cp.Expression, position: int, polarity: int) -> Form:
         """An argument of a nonlinear atom, with the polarity that the atom passes on."""
         arg = atom.args[position]
-        if self.mode is not Mode.SMOOTH or not polarity or not self.traits(arg) & KINK:
+        if self.mode is not Mode.SMOOTH or not polarity or not self.is_polarised(arg):
             return self.read(arg)
         if not self.trusts(*atom.args):
             return self.read(arg)

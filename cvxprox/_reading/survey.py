@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -16,6 +17,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power, PowerApprox
+from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
@@ -48,11 +50,13 @@ TOO_DEEP = (
 )
 _DEEPEST = 2000  # CVXPY's own recursion would overflow the C stack not far beyond this
 _FRAMES = 10
+_SMALL_MATRIX = 12  # up to this order, a semidefinite cone costs less than the rest of a step
 _TIED = (cp.abs, cp.norm1, cp.norm_inf, cp.max, cp.min, cp.maximum, cp.minimum, cp.cummax, Pnorm)
 _SMOOTH = (
     *(_cvxpy.Huber, cp.cumprod, cp.one_minus_pos, cp.log_sum_exp, cp.quad_over_lin, QuadForm),
     *(Power, Prod, cp.entr, cp.exp, cp.kl_div, cp.log, cp.logistic, cp.rel_entr, cp.xexp),
     *(cp.nlp.asinh, cp.nlp.atanh, cp.nlp.normcdf, cp.nlp.sinh, cp.nlp.tan, cp.nlp.tanh),
+    *(cp.log_det, cp.tr_inv, MatrixFrac),
 )
 # CVXPY calls these increasing, whatever the sign of their argument.
 _INCREASING_IF_POSITIVE = (cp.xexp, cp.cumprod, cp.pf_eigenvalue, cp.eye_minus_inv)
@@ -104,6 +108,7 @@ class Survey:
         self.signed_constants: list[cp.Expression] = []  # whose signs only their values can confirm
         self.small_forms: list[QuadForm] = []
         self.found = self.depth = 0
+        self._columns: Counter[int] = Counter()  # that each matrix divides, in matrix_frac
         self._traits: dict[int, int] = {}
         self._seen: list[object] = []  # an id is only good while its object lives
         for root in roots:
@@ -127,6 +132,13 @@ class Survey:
             yield
         finally:
             sys.setrecursionlimit(limit)
+
+    def deserves_cone(self, matrix: cp.Expression) -> bool:
+        """Whether this argument of a smooth function is small, and may be singular at a solution.
+
+        The cone is the better model of that edge. A likelihood has enough samples to keep off it.
+        """
+        return self._columns[id(matrix)] < matrix.shape[0] <= _SMALL_MATRIX
 
     def traits(self, node: cp.Expression, depth: int = 0) -> int:
         traits = self._traits.get(id(node))
@@ -186,6 +198,10 @@ class Survey:
             traits |= self._power(atom, below)
         elif isinstance(atom, Pnorm) and atom.p != 2:
             traits |= LOOSE
+        elif isinstance(atom, MatrixFrac):
+            matrix = atom.args[1]
+            self._columns[id(matrix)] += atom.args[0].size // matrix.shape[0]
+            traits |= LOOSE if matrix.shape[0] <= _SMALL_MATRIX else 0
         elif isinstance(atom, QuadForm) and claims.is_small(atom):
             self.small_forms.append(atom)
         elif isinstance(atom, _INCREASING_IF_POSITIVE):

@@ -12,7 +12,9 @@ import numpy as np
 from .._cones import Cone, PowerCone, Rows
 from .._linalg.sparse import Array
 from . import operations as ops
+from .definite import Triangle
 from .forms import NONLINEAR, Form, flat
+from .identities import Identities
 from .tape import Node
 
 # A function of w coordinates has w * w second derivatives. A wide input therefore gets a
@@ -53,11 +55,15 @@ class Builder:
         self.divisors: list[tuple[cp.Expression, bool]] = []  # constants, and if they must be > 0
         self.two_sided: list[cp.Expression] = []  # norms and eigenvalues without a polarity
         self.tops: dict[int, Form] | None = None  # their epigraphs by id, if they are to get any
+        self.matrices: dict[Hashable, tuple[Form, Triangle]] = {}  # that are kept definite
+        self.definite_cones = False  # whether cones do that, however large
         self.tied = 0
         self.exact_hessian = True
         self.highest_lifted_degree = NONLINEAR
         self._cones: dict[type[Cone], list[tuple[Array, int, Any]]] = defaultdict(list)
         self._known_domains: set[Hashable] = set()
+        self._known_zeros: set[Hashable] = set()
+        self._identities = Identities(self.nodes)
         self._hessian_entries = 0
 
     def _new(self, size: int, degree: int, level: int, width: int) -> Form:
@@ -132,6 +138,12 @@ class Builder:
         crowded = width > _NARROW and uses > 4 * form.size and uses * width > _MOST_ENTRIES
         return self.lift(form) if crowded else form
 
+    def condensed(self, form: Form) -> Form:
+        """`form`, or a stand-in if it depends on far more coordinates than it has entries."""
+        count = min(self.n, form.width * form.size if form.level else len(np.unique(form.col)))
+        is_wide = form.degree and count > 2 * form.size and count**2 > _MOST_ENTRIES
+        return self.lift(form) if is_wide else form
+
     def recurs(self, form: Form, length: int) -> bool:
         """Whether cumulative sums of this length should get coordinates of their own."""
         entries = form.size * length * form.width
@@ -167,6 +179,14 @@ class Builder:
         self.m += form.size
         return np.arange(self.m - form.size, self.m)
 
+    def annul(self, form: Form, origin: Any) -> None:
+        """Keeps form == 0, with no rows for what is so already."""
+        if (key := form.key()) not in self._known_zeros:
+            self._known_zeros.add(key)
+            needed = np.flatnonzero(~self._identities.vanishes(form, self.slots))
+            if len(needed):
+                self.constrain(form.take(needed), origin, equality=True)
+
     def cone(
         self, kind: type[Cone], form: Form, size: int, origin: Any, alpha: Any = None
     ) -> Array:
@@ -177,7 +197,7 @@ class Builder:
 
     def domain(self, form: Form, origin: Any, steep: bool) -> None:
         """Keeps form >= 0. A `steep` function has an infinite slope at the edge."""
-        key = (steep, form.row.tobytes(), form.col.tobytes(), form.val.tobytes())
+        key = (steep, form.key())
         if form.degree and key not in self._known_domains:
             self._known_domains.add(key)
             rows = self.constrain(-form, origin)

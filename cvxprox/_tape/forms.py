@@ -6,7 +6,7 @@ a nonlinear operation. Every expression, flattened in column order, is read into
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -68,6 +68,10 @@ class Form:
 
     def __sub__(self, other: Form | float) -> Form:
         return self + -other
+
+    def key(self) -> Hashable:
+        """Forms with one key have the same terms."""
+        return self.size, self.row.tobytes(), self.col.tobytes(), self.val.tobytes()
 
     def scaled(self, factor: Array | float) -> Form:
         """Each entry times a number, or times its own entry of a vector."""

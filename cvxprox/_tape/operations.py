@@ -4,13 +4,14 @@ One object does all the operations of its kind on one level of the tape. Each in
 output, its `owner`. A value is NaN outside the operation's domain.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import expit, ndtr, xlogy
 
 from .._linalg.sparse import Array
+from .blocks import Block
 
 TIE = 1e-7  # pieces this close, relative to their size, are both active
 TIP = 1e-4  # a norm this small counts as being at its kink
@@ -24,6 +25,8 @@ class Operation:
     """An elementwise function of one input, unless a subclass says otherwise."""
 
     has_edge: ClassVar = False  # whether its domain is u >= 0, with a curvature that has no limit
+    is_elementwise: ClassVar = False  # whether all entries of one use meet the same function
+    blocks: Sequence[Block] = ()  # of second derivatives, beside those of the `pairs`
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
         """`sizes` and `data` hold the number of outputs and the settings of each use."""
@@ -45,9 +48,20 @@ class Operation:
         """The second derivative for each of the `pairs`."""
         raise NotImplementedError
 
+    def products(self, u: Array, weights: Array, directions: Sequence[Any]) -> Iterator[Array]:
+        """For each of the `blocks`, the Hessian of weights'outputs times its matrix of directions.
+
+        The rows are the block's leading inputs and then its others. A direction moves the former.
+        """
+        raise NotImplementedError
+
     def poles(self) -> Array:
         """The inputs whose change of sign takes the value through infinity."""
         return self.owner[:0]
+
+    def natural_sizes(self, constants: Array) -> Array:
+        """What is known of the size of each input, given that of its constant term."""
+        return constants
 
     def pieces(self, u: Array, value: Array) -> Array | None:
         """How many smooth pieces meet at each output, or None for a smooth operation."""
@@ -62,7 +76,9 @@ def _elementwise(
 ) -> type[Operation]:
     methods: dict[str, Any] = {"value": value, "first": first, "second": second}
     members = {name: staticmethod(method) for name, method in methods.items()}
-    return type("Elementwise", (Operation,), {**members, "has_edge": has_edge})
+    return type(
+        "Elementwise", (Operation,), {**members, "has_edge": has_edge, "is_elementwise": True}
+    )
 
 
 def _closed(u: Array) -> Array:
@@ -125,6 +141,8 @@ class Evaluation(Operation):
 
 class _WithNumber(Operation):
     """An elementwise function with one number `p` as its setting."""
+
+    is_elementwise = True
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
         super().__init__(sizes, data)

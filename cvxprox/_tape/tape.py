@@ -16,6 +16,7 @@ import numpy as np
 
 from .._linalg.sparse import Array, Pattern, Sparse, accumulate, ragged
 from . import operations as ops
+from .blocks import ChainRule
 from .forms import Form, stack
 from .operations import BRINK, TIE, TIP, Maximum, Operation, Root
 
@@ -141,11 +142,16 @@ class _Curvature:
         empty = np.zeros(0, dtype=np.intp)
         rows, cols, lefts, rights, owners = ([empty] for _ in range(5))
         edges = [np.zeros(0, dtype=bool)]
+        self.blocks: list[tuple[int, _Batch, list[ChainRule]]] = []  # with the depth of each
         offset = 0
-        for level in levels:
+        for depth, level in enumerate(levels):
             rows.append(level.inputs.pattern.row + offset)
             cols.append(level.inputs.pattern.col)
-            for operation, inputs, slots, _ in level.active:
+            for batch in level.active:
+                operation, inputs, slots, _ = batch
+                if blocks := operation.blocks:
+                    rules = [ChainRule(b, level.inputs.pattern, inputs.start) for b in blocks]
+                    self.blocks.append((depth, batch, rules))
                 left, right = operation.pairs()
                 lefts.append(left + (offset + inputs.start))
                 rights.append(right + (offset + inputs.start))
@@ -161,6 +167,10 @@ class _Curvature:
         self.pair, self.p, self.q = pair[once], p[once], q[once]
         i, j, diagonal = col[self.p], col[self.q], np.arange(n)
         self.factor = 1.0 + (mixed[once] & (i == j))
+        if rules := [rule for _, _, own in self.blocks for rule in own]:
+            row, col = np.hstack([(rule.row, rule.col) for rule in rules])
+            self.block_factor = 1.0 + (row == col)
+            i, j = np.concatenate([i, row]), np.concatenate([j, col])
         upper, landing = Pattern.of(
             np.concatenate([np.minimum(i, j), diagonal]),
             np.concatenate([np.maximum(i, j), diagonal]),
@@ -250,9 +260,10 @@ class Trace:
         Unless it is to be `exact`, it leaves out the downward curvature next to tips and edges.
         """
         plan = self.tape.curvature
-        if not len(plan.pair):
+        if not len(plan.landing):
             return Sparse.zeros(plan.pattern)
-        second = self._adjoints(weights, blunt=not exact)[plan.owner] * np.concatenate(
+        adjoints = self._adjoints(weights, blunt=not exact)
+        second = adjoints[plan.owner] * np.concatenate(
             [operation.second(u, value) for operation, u, value, _ in self._operations()]
         )
         if len(plan.edges) and not exact:
@@ -262,7 +273,17 @@ class Trace:
             second[near] = np.maximum(second[near], 0)
         entries = np.concatenate(self._input_gradients)
         terms = second[plan.pair] * entries[plan.p] * entries[plan.q] * plan.factor
+        if plan.blocks:
+            halves = np.concatenate(list(self._blocks(adjoints)))
+            terms = np.concatenate([terms, halves * plan.block_factor])
         return Sparse(plan.pattern, accumulate(plan.landing, terms, plan.entries)[plan.mirror])
+
+    def _blocks(self, adjoints: Array) -> Iterator[Array]:
+        for depth, (operation, inputs, slots, _), rules in self.tape.curvature.blocks:
+            jacobians = [rule.jacobian(self._input_gradients[depth]) for rule in rules]
+            directions = list(map(ChainRule.directions, rules, jacobians))
+            products = operation.products(self._inputs[depth][inputs], adjoints[slots], directions)
+            yield from map(ChainRule.half, rules, jacobians, products)
 
     def summands(self) -> Array:
         """For each output, the sum of the sizes of the terms that it adds up."""
@@ -284,6 +305,7 @@ class Trace:
         for level, gradients in zip(tape.levels, self._input_gradients, strict=True):
             found.append(of(level.inputs, gradients))
             for operation, inputs, _, _ in level.active:
+                found[-1].constants[inputs] = operation.natural_sizes(found[-1].constants[inputs])
                 if isinstance(operation, _DIMENSIONLESS):
                     found[-1].constants[inputs] = np.maximum(found[-1].constants[inputs], 1.0)
         return [*found, of(tape.outputs, values)]

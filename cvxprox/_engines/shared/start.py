@@ -19,6 +19,7 @@ from .session import Memory, Session
 _MARGINS = (0.1, 1e-4, 1e-9)  # how far inside the domains a start is put, if it can be
 _REPAIRS = 8
 _ATTEMPTS = 6
+_LARGEST_CONE = 100  # the order of a matrix for which a start is worth a semidefinite program
 
 
 class Start(NamedTuple):
@@ -70,7 +71,7 @@ def admissible(session: Session, program: Program, z: Array) -> Point:
             repaired = _repaired(session, point, margin)
             if repaired is not None:
                 return repaired
-        if model.rows.cones and (central := _central(session, point)):
+        if central := _central(session, point):
             return central
         if point.is_regular:  # on the edge of a domain that has no inside
             return point
@@ -120,8 +121,12 @@ def _central(session: Session, point: Point) -> Point | None:
 
     An interior-point method that is given no objective ends near the centre of the feasible set.
     """
-    qp = feasibility_problem(point)
-    outcome, step = session.conic.solve(qp, 1e-9)
+    model, conic = point.model, point
+    if 0 < max(model.definite_orders, default=0) <= _LARGEST_CONE:
+        conic = session.recompiled(model.recipe._replace(definite_cones=True)).program.at(point.z)
+    if not conic.model.rows.cones:
+        return None
+    outcome, step = session.conic.solve(feasibility_problem(conic), 1e-9)
     central = point.program.at(step.d) if outcome is Outcome.SOLVED else point
     return central if _is_inside(central) else None
 

@@ -1,4 +1,4 @@
-"""Rules that put smooth atoms on the tape, and keep their arguments in their domains."""
+"""Rules for smooth atoms that are made of functions of single numbers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,13 +10,13 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.prod import Prod
 from cvxpy.atoms.quad_form import QuadForm
 
-from .._cvxpy import Huber
-from .._linalg.sparse import Array
-from .._tape import operations as ops
-from .._tape.forms import Form, stack
-from .linear import lines, nonzeros, total
-from .reader import Mode, Reader, Rules
-from .survey import VARIABLE, is_restricted_power
+from ..._cvxpy import Huber
+from ..._linalg.sparse import Array
+from ..._tape import operations as ops
+from ..._tape.forms import Form, stack
+from ..linear import lines, nonzeros, total
+from ..reader import Mode, Reader, Rules
+from ..survey import VARIABLE, is_restricted_power
 
 SMOOTH = Rules()
 

@@ -1,0 +1,51 @@
+"""Rules for smooth functions of a positive definite matrix."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.matrix_frac import MatrixFrac
+
+from ..._tape.definite import Kind, OfDefinite, Triangle, Use
+from ..._tape.forms import Form, stack
+from ..constraints import impose_semidefinite, impose_symmetry
+from ..reader import Reader
+from .scalar import SMOOTH
+
+
+@SMOOTH(cp.log_det, cp.tr_inv)
+def _of_matrix(reader: Reader, atom: Any, polarity: int) -> Form:
+    entries, triangle = _definite(reader, atom, atom.args[0])
+    kind = Kind.LOG_DET if isinstance(atom, cp.log_det) else Kind.TRACE_OF_INVERSE
+    return reader.builder.reduce(OfDefinite, entries, 1, Use(kind, triangle))
+
+
+@SMOOTH(MatrixFrac)
+def _matrix_frac(reader: Reader, atom: Any, polarity: int) -> Form:
+    entries, triangle = _definite(reader, atom, atom.args[1])
+    x = reader.read(atom.args[0])
+    x = reader.builder.shared(x, x.size * triangle.order)
+    use = Use(Kind.FRACTION, triangle, x.size // triangle.order, reader.is_number(atom.args[0]))
+    return reader.builder.reduce(OfDefinite, stack([entries, x]), 1, use)
+
+
+def _definite(reader: Reader, atom: Any, matrix: cp.Expression) -> tuple[Form, Triangle]:
+    """The entries of a matrix's symmetric part, which is kept definite."""
+    builder, form, order = reader.builder, reader.read(matrix), matrix.shape[0]
+    if not isinstance(atom, cp.log_det):  # which alone is defined by the symmetric part
+        impose_symmetry(reader, matrix, atom)
+    if (key := form.key()) not in builder.matrices:
+        is_used = np.eye(order, dtype=bool)
+        is_used.flat[form.row[form.val != 0]] = True
+        row, col = np.triu(is_used | is_used.T).nonzero()
+        entries = form.take(row + order * col)
+        if not matrix.is_symmetric():
+            entries = (entries + form.take(col + order * row)).scaled(0.5)
+        entries, triangle = builder.condensed(entries), Triangle(order, row, col)
+        builder.matrices[key] = (entries, triangle)
+        if entries.degree and (builder.definite_cones or reader.survey.deserves_cone(matrix)):
+            impose_semidefinite(builder, form, order, atom)
+        elif entries.degree:
+            margin = builder.reduce(OfDefinite, entries, 1, Use(Kind.MARGIN, triangle))
+            builder.domain(margin, atom, steep=True)
+    return builder.matrices[key]
