@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +17,7 @@ from cvxpy.constraints import Equality, Inequality
 from .._errors import ModelError, quote
 from .._linalg.sparse import Array
 from .._reading.source import dual_keys
+from .._sensitivity.derivatives import Derivatives
 from .plots import convergence
 from .record import Record
 from .summary import as_html, as_text
@@ -42,6 +45,7 @@ class Result(Record):
     """
 
     _subproblem: Callable[[], cp.Problem] | None = None
+    _derivatives: Derivatives | None = field(default=None, kw_only=True)
     conic_solves: int = field(default=0, kw_only=True)
     runs: tuple[Result, ...] = field(default=(), kw_only=True)
     optima: tuple[Result, ...] = field(default=(), kw_only=True)
@@ -78,6 +82,58 @@ class Result(Record):
             return -self._solution.sign * dual[0]
         return self._solution.sign * _tightening(constraint) * dual + 0.0
 
+    def sensitivity(self, of: Any, parameter: cp.Parameter) -> Any:
+        """The Jacobian by a Parameter, of the shape `of.shape + parameter.shape`.
+
+        Args:
+            of: a variable or an expression for its value, a constraint for its dual, or
+                `problem.objective` for the optimal value.
+            parameter: a real Parameter of the problem.
+        """
+        with self._differentiating() as derivatives:
+            return derivatives.sensitivity(of, parameter)
+
+    def forward(self, changes: Mapping[cp.Parameter, Any]) -> dict[cp.Variable, Any]:
+        """The first-order change of every variable for these changes of Parameters."""
+        with self._differentiating() as derivatives:
+            return derivatives.forward(changes)
+
+    def backward(self, weights: Mapping[cp.Expression, Any]) -> dict[cp.Parameter, Any]:
+        """For every Parameter, the gradient of the weighted sum of these variables' entries."""
+        with self._differentiating() as derivatives:
+            return derivatives.backward(weights)
+
+    def covariance(self, variable: cp.Expression, *, absolute: bool = False) -> Any:
+        """The covariance of a fitted variable or expression, on the face of active constraints.
+
+        For a sum of squares it is scaled by the variance of the residuals, unless they are
+        `absolute`, that is, already divided by their standard deviations. Any other objective is
+        taken for a log-likelihood, or under `Minimize` for its negative.
+        """
+        with self._differentiating() as derivatives:
+            return derivatives.covariance(variable, absolute)
+
+    def standard_errors(self, variable: cp.Expression, *, absolute: bool = False) -> Any:
+        """The roots of the diagonal of `covariance`, in the variable's shape."""
+        with self._differentiating() as derivatives:
+            return derivatives.standard_errors(variable, absolute)
+
+    @contextmanager
+    def _differentiating(self) -> Iterator[Derivatives]:
+        if self.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise ModelError(f"Only a solution has derivatives, and the status is {self.status}.")
+        if self._derivatives is None:
+            raise ModelError(
+                "This result came from a pickle or an executor, without what derivatives need. "
+                "Solve the problem again from its values, which is quick."
+            )
+        with self._derivatives.session() as doubts:
+            yield self._derivatives
+        if self.status != cp.OPTIMAL:
+            doubts.append(f"The status is {self.status}, so the derivatives may be inaccurate.")
+        for doubt in dict.fromkeys(doubts):
+            warnings.warn(doubt, RuntimeWarning, stacklevel=4)
+
     def subproblem(self) -> cp.Problem:
         """The last proximal subproblem, in the user's variables, to be printed or solved."""
         if self._subproblem is None:
@@ -92,7 +148,7 @@ class Result(Record):
         return convergence(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_subproblem": None}
+        return {**vars(self), "_subproblem": None, "_derivatives": None}
 
     def __repr__(self) -> str:
         return f"<Result: {self.status}, value {self.value:.9g}, {self.iterations} iterations>"

@@ -223,10 +223,8 @@ def _work(parcel: bytes, ids: int, tasks: Sequence[Task]) -> list[tuple[Outcome,
     _cvxpy.reserve_ids(ids)
     job = pickle.loads(parcel)
     source = workspace_of(job.problem).source
-    return [
-        (_with(run, algorithm=None, _constraints=(), _subproblem=None), _readings(source, run))
-        for _, run in _here(job, tasks)
-    ]
+    dropped = {"algorithm": None, "_constraints": (), "_subproblem": None, "_derivatives": None}
+    return [(_with(run, **dropped), _readings(source, run)) for _, run in _here(job, tasks)]
 
 
 def _readings(source: Source, outcome: Outcome) -> list[Array]:

@@ -15,6 +15,7 @@ from .._reading.source import Source
 from .._results.record import Solution
 from .._results.result import Result
 from .._results.write_back import INFINITE_VALUES
+from .._sensitivity.derivatives import Derivatives
 from .._verdict.caveats import caveats
 from .._verdict.measures import UNDEFINED
 from .._verdict.residuals import Iterate
@@ -53,6 +54,7 @@ def report(run: Run, algorithm: Method) -> Result:
         solution,
         tuple(source.user_constraints),
         Restatement(last, run.previous) if last else None,
+        _derivatives=Derivatives(last.point, last.y) if last else None,
         conic_solves=session.conic.solves,
     )
 

@@ -1,0 +1,1 @@
+"""The optimality conditions at a solution: their active face, linearised and factored."""

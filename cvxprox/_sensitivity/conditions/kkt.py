@@ -1,0 +1,139 @@
+"""The linearised optimality conditions, which may be singular."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._linalg.factor import DenseLdl, Lu, symmetric_factors
+from ..._linalg.sparse import Array, Sparse, largest
+from ..tolerances import CONSISTENT, SINGULAR
+
+_QUASI_DEFINITE = 1e-8  # a shift with which the matrix factors without pivoting
+_EQUILIBRATIONS = 3
+_MOST_GROWTH = 1e3  # of a coordinate's scale, or curvature that is only rounding would become 1
+_REFINEMENTS = 12
+_PROJECTIONS = 6
+_SETTLED = 1e-7  # the change of a null vector under one more projection
+_SOLVED = 1e-15
+
+
+class KktSystem:
+    """The matrix K = [[H, A'], [A, -W]] of a face, with n coordinates, scaled and factored.
+
+    Redundant rows and flat directions make it singular. It is factored as K + shift S, for the
+    signs S = diag(I, -I), and iterative refinement undoes the shift on the range of K. What
+    refinement leaves of a vector is its part in the null space.
+    """
+
+    def __init__(self, matrix: Sparse, scale: Array, n: int, symmetric: bool) -> None:
+        """The pattern of `matrix` holds its diagonal. Its rows and columns get `scale`."""
+        self.scale, self.n, self._symmetric = scale, n, symmetric
+        self._unscaled, self._scaled = matrix, matrix.scaled(scale, scale)
+        self._matrix = self._scaled.to_scipy()
+        self._signs = np.where(np.arange(len(scale)) < n, 1.0, -1.0)
+        self._transposed = self if symmetric else None
+        self._factors: Any = (symmetric_factors if symmetric else Lu)(matrix.pattern)
+        self._pivoted = False
+        probe = np.random.default_rng(0).normal(size=len(scale))
+        null = self._null_part(probe) if self._factor(_QUASI_DEFINITE) else None
+        if null is None:  # ill-conditioned, or unstable without pivoting
+            dense = isinstance(self._factors, DenseLdl)
+            self._factors, self._pivoted = (DenseLdl if dense else Lu)(matrix.pattern), True
+            null = self._null_part(probe) if self._factor(SINGULAR) else None
+        self.is_usable = null is not None
+        self.is_singular = null is None or largest(abs(null)) > CONSISTENT
+        # A random null vector, for a step whose scaled entries are about 1.
+        self.null = null * scale if null is not None and self.is_singular else 0 * scale
+
+    @property
+    def transposed(self) -> KktSystem:
+        if self._transposed is None:
+            matrix = Sparse.from_scipy(self._unscaled.to_scipy().T)
+            self._transposed = KktSystem(matrix, self.scale, self.n, self._symmetric)
+        return self._transposed
+
+    def solve(self, right: Array) -> Array:
+        """The solution that has no part in the null space, for what of `right` can be met."""
+        right = right * self.scale
+        if self.is_singular:
+            right = right - self._outside_range(right)
+        solution, residual, size = np.zeros(len(right)), right, np.inf
+        for _ in range(_REFINEMENTS if right.any() else 0):
+            change = self._factors.solve(residual)
+            before, size = size, largest(abs(change))
+            if size > before / 2:
+                break
+            solution += change
+            if (
+                size * size
+                <= _SOLVED * largest(abs(solution)) * min(before, size / _SOLVED)
+                < np.inf
+            ):
+                break  # the next change would be rounding
+            residual = right - self._matrix @ solution
+        if self.is_singular:
+            solution -= self._projected(solution)
+        return solution * self.scale
+
+    def unmet(self, right: Array) -> Array:
+        """The share of `right` in each equation that no solution can meet, or zeros."""
+        right = right * self.scale
+        if not (self.is_singular and right.any()):
+            return np.zeros(len(right))
+        shares = self._outside_range(right) / largest(abs(right))
+        return np.where(abs(shares) > CONSISTENT, shares, 0.0)
+
+    def _factor(self, shift: float) -> bool:
+        return not len(self.scale) or self._factors.factor(
+            self._scaled.shifted(shift * self._signs).values
+        )
+
+    def _outside_range(self, right: Array) -> Array:
+        return self._signs * self._projected(self._signs * right)
+
+    def _projected(self, vector: Array) -> Array:
+        null = self._null_part(vector)
+        return 0 * vector if null is None else null
+
+    def _null_part(self, vector: Array) -> Array | None:
+        """The limit of refinement towards K x = 0 from `vector`, or None if it does not settle."""
+        size = largest(abs(vector))
+        for _ in range(_PROJECTIONS if size else 0):
+            before = vector
+            if self._pivoted:  # the same map, in the form that is accurate for a tiny shift
+                vector = SINGULAR * self._factors.solve(self._signs * vector)
+            else:
+                vector = vector - self._factors.solve(self._matrix @ vector)
+            left = largest(abs(vector))
+            if left <= _SETTLED * _SETTLED**0.5 * size:
+                return 0 * vector
+            if not self._pivoted and largest(abs(vector - before)) <= _SETTLED * left:
+                return vector
+        if not size or (self._pivoted and np.isfinite(vector).all()):
+            return vector
+        return 0 * vector if largest(abs(vector)) <= _SETTLED * size else None
+
+
+def assemble(hessian: Any, rows: Any, compliance: Array) -> Sparse:
+    """K, from SciPy's matrices, with its whole diagonal in the pattern."""
+    h, a, n = sp.coo_array(hessian), sp.coo_array(rows), hessian.shape[0]
+    diagonal = np.arange(n + len(compliance))
+    return Sparse.of(
+        np.concatenate([h.row, a.row + n, a.col, diagonal]),
+        np.concatenate([h.col, a.col, a.row + n, diagonal]),
+        np.concatenate([h.data, a.data, a.data, np.zeros(n), -compliance]),
+        (len(diagonal),) * 2,
+    )
+
+
+def equilibrating(matrix: Sparse, natural: Array, n: int, terms: Array) -> Array:
+    """Ruiz's scaling, from the `natural` one. `terms` are the sizes of what adds up to diag(H)."""
+    sizes, scale = matrix.absolute().shifted(np.pad(terms, (0, len(natural) - n))), natural.copy()
+    for _ in range(_EQUILIBRATIONS):
+        norms = sizes.pattern.row_max(sizes.values * scale[sizes.pattern.col]) * scale
+        scale /= np.sqrt(np.where(norms > 0, norms, 1.0))
+        scale[:n] = np.minimum(scale[:n], _MOST_GROWTH * natural[:n])
+    return scale

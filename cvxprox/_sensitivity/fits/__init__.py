@@ -1,0 +1,1 @@
+"""How sure the values of a fit are."""

@@ -1,0 +1,64 @@
+"""Derivatives of a trace along one direction of its slots, those of Parameters included.
+
+No matrix is formed, so a Parameter with a million entries costs one pass over the tape.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg.sparse import Array, accumulate
+from .tape import Trace
+
+
+class Directional:
+    """Forward mode for first derivatives, and reverse over forward mode for second ones."""
+
+    def __init__(self, trace: Trace) -> None:
+        trace.jacobian  # noqa: B018 (fills in the slopes)
+        self._trace, self._tape = trace, trace.tape
+
+    def tangent(self, direction: Array) -> tuple[Array, list[Array]]:
+        """The derivatives of the outputs, and of each level's inputs."""
+        moves, inputs = direction.copy(), []
+        for level, slopes in zip(self._tape.levels, self._trace._slopes, strict=True):
+            inputs.append(level.inputs.value(moves))
+            moves += accumulate(level.owner, _times(slopes, inputs[-1]), len(moves))
+        return self._tape.outputs.value(moves), inputs
+
+    def gradient(self, weights: Array, curved: Array, inputs: list[Array]) -> Array:
+        """By slot, the gradient of weights'outputs + curved'(their derivative along a direction).
+
+        `inputs` are from the `tangent` of that direction.
+        """
+        slots = len(self._trace.slots)
+        first, total = (self._tape.outputs.pull_back(w, slots) for w in (curved, weights))
+        levels = zip(self._tape.levels, self._trace._slopes, self._seconds, inputs, strict=True)
+        for level, slopes, (left, right, second), moves in reversed(list(levels)):
+            adjoints = first[level.owner]
+            bends = accumulate(left, _times(second, moves[right]), len(moves))
+            pulls = _times(slopes, total[level.owner]) + _times(bends, adjoints)
+            total += level.inputs.pull_back(pulls, slots)
+            first += level.inputs.pull_back(_times(slopes, adjoints), slots)
+        return total
+
+    @cached_property
+    def _seconds(self) -> list[tuple[Array, Array, Array]]:
+        """For each level, the symmetric matrix of second derivatives by its inputs, as triplets."""
+        found = []
+        for level, u in zip(self._tape.levels, self._trace._inputs, strict=True):
+            parts = [(level.owner[:0], level.owner[:0], u[:0])]
+            for operation, inputs, slots, _ in level.active:
+                left, right = (side + inputs.start for side in operation.pairs())
+                second, mixed = operation.second(u[inputs], self._trace.slots[slots]), left != right
+                parts += [(left, right, second), (right[mixed], left[mixed], second[mixed])]
+            left, right, second = map(np.concatenate, zip(*parts, strict=True))
+            found.append((left, right, second))
+        return found
+
+
+def _times(derivative: Array, factor: Array) -> Array:
+    """An infinite derivative counts for nothing where its factor is zero."""
+    return np.where(factor != 0, derivative * factor, 0.0)
