@@ -60,20 +60,17 @@ class KktSystem:
         right = right * self.scale
         if self.is_singular:
             right = right - self._outside_range(right)
-        solution, residual, size = np.zeros(len(right)), right, np.inf
-        for _ in range(_REFINEMENTS if right.any() else 0):
-            change = self._factors.solve(residual)
-            before, size = size, largest(abs(change))
-            if size > before / 2:
-                break
+        if not right.any():
+            return right
+        solution = self._factors.solve(right)
+        size = before = largest(abs(solution))
+        for _ in range(_REFINEMENTS):
+            change = self._factors.solve(right - self._matrix @ solution)
             solution += change
-            if (
-                size * size
-                <= _SOLVED * largest(abs(solution)) * min(before, size / _SOLVED)
-                < np.inf
-            ):
-                break  # the next change would be rounding
-            residual = right - self._matrix @ solution
+            rate = largest(abs(change)) / before
+            before *= rate
+            if not (rate < 0.5 and rate * before > _SOLVED * size):  # the next would be rounding
+                break
         if self.is_singular:
             solution -= self._projected(solution)
         return solution * self.scale
