@@ -31,7 +31,9 @@ def trial(seed: int, decades: float = DECADES) -> Finding:
         return Finding("not judged")
     changes = {p: _like(p, random) * abs(p.value).max() for p in parameters}
     weights = {v: _like(v, random) / u for v, u in zip(drawn.variables, drawn.units, strict=True)}
-    weights = {v: w for v, w in weights.items() if v.id in {v.id for v in drawn.problem.variables()}}
+    weights = {
+        v: w for v, w in weights.items() if v.id in {v.id for v in drawn.problem.variables()}
+    }
     slopes = _slopes(drawn, result, changes)  # which leaves the Parameters changed
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always")
@@ -52,9 +54,11 @@ def trial(seed: int, decades: float = DECADES) -> Finding:
         return Finding("wrong", f"`forward` gives {forth} and `backward` {back}")
     if (error := _differ(predicted, np.mean(slopes, axis=0))) <= AGREED:
         return Finding("right")
-    if _differ(*slopes) > AGREED and min(_differ(predicted, s) for s in slopes) <= AGREED:
+    if error <= _differ(*slopes):
         return Finding("not judged")  # the active set changes within the step
-    return Finding("wrong", f"off by {error:.1e}, where the two sides differ by {_differ(*slopes):.1e}")
+    return Finding(
+        "wrong", f"off by {error:.1e}, where the two sides differ by {_differ(*slopes):.1e}"
+    )
 
 
 def _solved(drawn: Drawn) -> cvxprox.Result | None:

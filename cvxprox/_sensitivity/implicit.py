@@ -17,6 +17,8 @@ from .parameters import Snapshot, count, projected, scales
 from .quantities import Quantity
 from .tolerances import CONSISTENT
 
+_KINK = "a maximum, an absolute value or a norm is at a kink, and the change crosses it"
+
 
 class Implicit:
     """Each product with its Jacobian is one solve with the factors of the face's conditions."""
@@ -27,7 +29,7 @@ class Implicit:
 
     def forward(self, changes: Changes) -> tuple[Array, Array]:
         """dz and dy."""
-        return self.face.step(self.face.system.solve(self._right(self.effects.forward(changes))))
+        return _step(self.face, self.effects.forward(changes))
 
     def backward(self, by_z: Array, by_y: Array, parameters: Sequence[cp.Parameter]) -> list[Array]:
         """The gradients of by_z'z + by_y'y."""
@@ -75,57 +77,51 @@ class Implicit:
 
     def doubts(self, changes: Changes, quantities: Sequence[Quantity] = ()) -> Iterator[str]:
         """Why the solution, or the quantities, have no derivative along these changes."""
-        face, model, effect = self.face, self.model, self.effects.forward(changes)
+        effect = self.effects.forward(changes)
         if not np.isfinite(effect).all():
             return
-        yield from self._conflicts(face.system.unmet(self._right(effect)), face.directions)
-        dz, _ = face.step(face.system.solve(self._right(effect)))
-        dh = effect[model.n : -1]
-        reach = max(largest(abs(dz) / face.point.lengths), largest(abs(dh) / face.norms))
-        if face.weak.any():
-            directions, compliance = face.held
-            moves = (directions @ ((face.jacobian @ dz + dh) / face.norms)) * (compliance == 0)
-            moved = face.weak & (abs(directions).T @ (abs(moves) > CONSISTENT * reach) > 0)
-            if moved.any():
-                yield f"{names.rows(model, moved)} is active with a multiplier of zero"
-        motion, sizes = self.effects.joined(changes), scales(self.effects.layout.values)
-        motion[: model.n], sizes[: model.n] = dz, face.point.lengths
-        kinked = any(
-            e.has_kink and e.crosses_kink(motion, sizes) for e in self._expressions(quantities)
-        )
-        if self._has_kink and not kinked:
-            direction = self.effects.direction(changes)
-            direction[model.tape.coordinates] = dz
-            reach = largest(abs(motion) / sizes)
-            kinked = bool(
-                self._weights @ jumps(face.point.trace, direction, reach, face.point.lengths)
-            )
-        if kinked:
-            yield "a maximum, an absolute value or a norm is at a kink, and the change crosses it"
+        yield from _conflicts(self.face, effect)
+        dz, _ = _step(self.face, effect)
+        if (moved := self._moved_weak_rows(effect, dz)).any():
+            yield f"{names.rows(self.model, moved)} is active with a multiplier of zero"
+        if self._crosses_kink(changes, dz, quantities):
+            yield _KINK
 
     def value_doubts(self, parameter: cp.Parameter) -> Iterator[str]:
         """The value has a derivative if every solution and multiplier gives the same one."""
-        face, n = self.face, self.model.n
-        directions, compliance = face.held
-        system = face.system
-        if face.weak.any():
-            system = face.conditions(directions, compliance)
-        if system.is_singular:
-            effect = self.effects.forward(self.probe(parameter))
-            right = np.concatenate([effect[:n] * face.free, directions @ effect[n:-1]])
-            yield from self._conflicts(system.unmet(right), directions)
+        changes, held = self.probe(parameter), self.face.held
+        if held.system.is_singular:
+            yield from _conflicts(held, self.effects.forward(changes))
+        if self._crosses_kink(changes, np.zeros(self.model.n), ()):
+            yield _KINK
 
-    def _conflicts(self, unmet: Array, directions: Array) -> Iterator[str]:
-        model, n = self.model, self.model.n
-        if unmet[n:].any():
-            culprits = names.rows(model, abs(directions).T @ abs(unmet[n:]))
-            yield f"the active rows of {culprits} are redundant, and the change sets them at odds"
-        if unmet[:n].any():
-            culprits = names.coordinates(model, unmet[:n]) or "a kink whose weight is zero"
-            yield f"the change puts a slope on a flat direction, along {culprits}"
+    def _moved_weak_rows(self, effect: Array, dz: Array) -> Array:
+        """The weak rows that a step leaves, if it matters to the user's variables that it does."""
+        face, held, own = self.face, self.face.held, slice(self.model.variables)
+        if not face.weak.any():
+            return face.weak
+        dh = effect[self.model.n : -1]
+        noise = CONSISTENT * max(largest(abs(dz) / face.lengths), largest(abs(dh) / face.norms))
+        normals = held.directions[held.compliance == 0]
+        leaves = abs(normals @ ((face.jacobian @ dz + dh) / face.norms)) > noise
+        moved = face.weak & (leaves @ abs(normals) > 0)
+        if not moved.any() or any(_conflicts(held, effect)):
+            return moved
+        other, _ = _step(held, effect)
+        return moved & (largest((abs(other - dz) / face.lengths)[own]) > noise)
 
-    def _right(self, effect: Array) -> Array:
-        return self.face.right_side(effect[: self.model.n], effect[self.model.n : -1])
+    def _crosses_kink(self, changes: Changes, dz: Array, quantities: Sequence[Quantity]) -> bool:
+        """One of an atom that is on a tape, and so has no rows."""
+        face, model = self.face, self.model
+        motion, sizes = self.effects.joined(changes), scales(self.effects.layout.values)
+        motion[: model.n], sizes[: model.n] = dz, face.lengths
+        if any(e.has_kink and e.crosses_kink(motion, sizes) for e in self._expressions(quantities)):
+            return True
+        if not self._has_kink:
+            return False
+        direction, reach = self.effects.direction(changes), largest(abs(motion) / sizes)
+        direction[model.tape.coordinates] = dz
+        return bool(self._weights @ jumps(face.point.trace, direction, reach, face.lengths))
 
     def _expressions(self, quantities: Sequence[Quantity]) -> list[Linearised]:
         return self.effects.constants + [q.linearised for q in quantities if q.linearised]
@@ -140,3 +136,22 @@ class Implicit:
     @cached_property
     def _has_kink(self) -> bool:
         return has_kink(self.face.point.trace, self._weights)
+
+
+def _right_side(face: Face, effect: Array) -> Array:
+    return face.right_side(effect[: face.model.n], effect[face.model.n : -1])
+
+
+def _step(face: Face, effect: Array) -> tuple[Array, Array]:
+    return face.step(face.system.solve(_right_side(face, effect)))
+
+
+def _conflicts(face: Face, effect: Array) -> Iterator[str]:
+    """Why no step on the face can make up for an effect."""
+    model, n, unmet = face.model, face.model.n, face.system.unmet(_right_side(face, effect))
+    if unmet[n:].any():
+        culprits = names.rows(model, abs(unmet[n:]) @ abs(face.directions))
+        yield f"the active rows of {culprits} are redundant, and the change sets them at odds"
+    if unmet[:n].any():
+        culprits = names.coordinates(model, unmet[:n]) or "a kink whose weight is zero"
+        yield f"the change puts a slope on a flat direction, along {culprits}"

@@ -101,6 +101,10 @@ class OfDefinite(Operation):
         for matrix, moves in zip(self._matrices, directions, strict=True):
             yield matrix.products(u, weights[matrix.outputs], moves)
 
+    def crossed(self, u: Array, weights: Array, moves: Sequence[Array]) -> Iterator[Array]:
+        for matrix, move in zip(self._matrices, moves, strict=True):
+            yield matrix.crossed(u, weights[matrix.outputs], move)
+
     def natural_sizes(self, constants: Array) -> Array:
         sizes = constants.copy()
         for matrix in self._matrices:
@@ -210,6 +214,13 @@ class _Matrix:
             outer = np.outer(slopes, slopes @ directions)
             products[: len(triangle)] += 2 * of[Kind.MARGIN] * trace * outer
         return products
+
+    def crossed(self, u: Array, weights: Array, move: Array) -> Array:
+        """The change of the slopes of -W W', when the columns of X move."""
+        inverse = self._factor(u).inverse
+        weighted = (weights[self._user, None] * u[self.columns])[self._moves] @ inverse
+        half = weighted.T @ (move.reshape(weighted.shape) @ inverse)
+        return -self._triangle.slopes(half + half.T)
 
 
 def _factor(matrix: Array) -> _Factor:

@@ -35,14 +35,26 @@ class Directional:
         """
         slots = len(self._trace.slots)
         first, total = (self._tape.outputs.pull_back(w, slots) for w in (curved, weights))
-        levels = zip(self._tape.levels, self._trace._slopes, self._seconds, inputs, strict=True)
-        for level, slopes, (left, right, second), moves in reversed(list(levels)):
-            adjoints = first[level.owner]
-            bends = accumulate(left, _times(second, moves[right]), len(moves))
-            pulls = _times(slopes, total[level.owner]) + _times(bends, adjoints)
-            total += level.inputs.pull_back(pulls, slots)
-            first += level.inputs.pull_back(_times(slopes, adjoints), slots)
+        for depth, level in reversed(list(enumerate(self._tape.levels))):
+            slopes, bends = self._trace._slopes[depth], self._bends(depth, first, inputs[depth])
+            total += level.inputs.pull_back(_times(slopes, total[level.owner]) + bends, slots)
+            first += level.inputs.pull_back(_times(slopes, first[level.owner]), slots)
         return total
+
+    def _bends(self, depth: int, adjoints: Array, moves: Array) -> Array:
+        """The Hessian of adjoints'(a level's outputs) by its inputs, times their moves."""
+        level, (left, right, second) = self._tape.levels[depth], self._seconds[depth]
+        bends = accumulate(left, _times(second, moves[right]), len(moves))
+        bends = _times(bends, adjoints[level.owner])
+        for operation, inputs, slots, _ in level.active:
+            if blocks := operation.blocks:
+                at, own = (self._trace._inputs[depth][inputs], adjoints[slots]), moves[inputs]
+                products = operation.products(*at, [own[block.leading, None] for block in blocks])
+                crossed = operation.crossed(*at, [own[block.others] for block in blocks])
+                for block, product, cross in zip(blocks, products, crossed, strict=True):
+                    bends[inputs][np.concatenate(block)] += product[:, 0]
+                    bends[inputs][block.leading] += cross
+        return bends
 
     @cached_property
     def _seconds(self) -> list[tuple[Array, Array, Array]]:

@@ -55,6 +55,10 @@ class Operation:
         """
         raise NotImplementedError
 
+    def crossed(self, u: Array, weights: Array, moves: Sequence[Array]) -> Iterator[Array]:
+        """For each block, its leading rows of that Hessian times a move of its other inputs."""
+        raise NotImplementedError
+
     def poles(self) -> Array:
         """The inputs whose change of sign takes the value through infinity."""
         return self.owner[:0]

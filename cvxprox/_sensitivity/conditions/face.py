@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._linalg.sparse import Array, Sparse, accumulate, largest
 from ..._model.program import Point
@@ -17,6 +19,7 @@ from .kkt import KktSystem, assemble, equilibrating
 _NEWTON_STEPS = 5
 _FAINTEST = 1e-7  # the least share of the largest force that a coordinate's forces count for
 _FLATTEST = 1e-4  # the same for the typical curvature
+_SHORTEST = 1e-2  # and for an auxiliary coordinate's length
 _DIGITS = 10  # to which two rows agree if they are one
 
 
@@ -29,7 +32,8 @@ class Face:
 
     def __init__(self, point: Point, y: Array) -> None:
         self.point, self.model = point, point.model
-        model, rows, lengths = point.model, point.model.rows, point.lengths
+        model, rows = point.model, point.model.rows
+        self.lengths = lengths = _lengths(point)
         self.free = np.ones(model.n)
         self.free[model.slacks] = 0.0  # they are no part of the user's problem
         jacobian = point.jacobian.scaled(np.ones(model.m), self.free)
@@ -41,7 +45,8 @@ class Face:
         norms = rows.uniform(slopes.row_norms())
         self.norms = np.where(norms > 0, norms, 1.0)
         bending = self.hessian.absolute().times(lengths)
-        forces = (abs(point.gradient) + bending) * lengths + slopes.transposed_times(abs(y))
+        forces = (abs(point.gradient) + bending) * lengths
+        forces += slopes.transposed_times(rows.uniform(abs(y)))
         forces[model.slacks] = 0.0
         self._forces = np.maximum(forces, _FAINTEST * (largest(forces) or 1.0))
         felt = rows.uniform(slopes.scaled(np.ones(model.m), 1 / self._forces).row_norms())
@@ -55,27 +60,30 @@ class Face:
 
     @cached_property
     def system(self) -> KktSystem:
-        return self.conditions(self.directions, self.compliance)
-
-    def conditions(self, directions: Any, compliance: Array) -> KktSystem:
         model, cancelled = self.model, np.zeros(self.model.n)
         if self.y[~model.linear].any():  # the curvature of the rows may cancel the objective's
             weights = self.point.weights(self.y)
             weights[0] = 0.0
             own = self.point.trace.hessian(weights, exact=True)
             cancelled = np.nan_to_num(abs(own.values[own.pattern.diagonal]), posinf=0)
-        return self.factored(self.hessian.to_scipy(), directions, compliance, cancelled)
+        return self.factored(self.hessian.to_scipy(), self.directions, self.compliance, cancelled)
 
     @cached_property
-    def held(self) -> tuple[Any, Array]:
-        """The directions and compliances of the face on which the weak rows are active too."""
-        return self._directions(self._pointer + 2 * WEAK * self.model.rows.inward * self.weak)
+    def held(self) -> Face:
+        """The face on which the weak rows are active too."""
+        if not self.weak.any():
+            return self
+        face = copy.copy(self)
+        vars(face).pop("system", None)
+        pointer = self._pointer + 2 * WEAK * self.model.rows.inward * self.weak
+        face.directions, face.compliance = self._directions(pointer)
+        return face
 
     def factored(
         self, hessian: Any, directions: Any, compliance: Array, cancelled: Array
     ) -> KktSystem:
         """`cancelled` has the sizes of terms that may cancel on the diagonal of `hessian`."""
-        model, lengths = self.model, self.point.lengths
+        model, lengths = self.model, self.lengths
         matrix = assemble(hessian, directions @ self.jacobian, compliance)
         terms = np.maximum(abs(hessian.diagonal()), cancelled)
         curvatures = (terms * lengths**2)[terms > 0]
@@ -84,7 +92,10 @@ class Face:
             size = max(float(np.median(curvatures)), _FLATTEST * size)
         root = np.sqrt(size or 1.0)
         natural = np.concatenate([lengths / root, root / _of_rows(directions, self.norms)])
-        scale = equilibrating(matrix, natural, model.n, terms)
+        sizes = matrix
+        if model.rows.cones:  # along a cone's direction, slopes may cancel to rounding
+            sizes = assemble(hessian, _ones(directions) @ abs(self.jacobian), compliance)
+        scale = equilibrating(sizes, natural, model.n, terms)
         return KktSystem(matrix, scale, model.n, model.operator is None)
 
     def right_side(self, stationarity: Array, h: Array) -> Array:
@@ -98,7 +109,7 @@ class Face:
 
     @cached_property
     def error(self) -> float:
-        stationarity = self.point.stationarity(self.y) * self.free * self.point.lengths
+        stationarity = self.point.stationarity(self.y) * self.free * self.lengths
         apart = self.y * self.felt - self.pointer + self.point.h / self.norms
         return max(largest(abs(stationarity) / self._forces), largest(abs(apart)))
 
@@ -141,9 +152,24 @@ class Face:
     def _opposed(self) -> Array:
         """The pairs of tight inequalities that make an equation, as equal bounds do."""
         tight = self.model.rows.inequality & (self.point.h >= -WEAK * self.norms)
-        probe = np.random.default_rng(0).normal(size=self.model.n) * self.point.lengths
+        probe = np.random.default_rng(0).normal(size=self.model.n) * self.lengths
         marks = np.round(self.jacobian @ probe / self.norms, _DIGITS)
         return tight & np.isin(marks, -marks[tight])
+
+
+def _lengths(point: Point) -> Array:
+    """An auxiliary coordinate is no shorter than its rows suggest, however close to 0 it is."""
+    model, lengths = point.model, point.lengths
+    (pattern, slopes), own = point.jacobian.absolute(), model.jacobian.col < model.variables
+    norms = pattern.row_max(slopes * lengths[pattern.col] * own)[pattern.row]
+    telling = ~own & (norms * slopes > 0)
+    least = np.full(model.n, np.inf)
+    np.minimum.at(least, pattern.col[telling], norms[telling] / slopes[telling])
+    return np.maximum(lengths, _SHORTEST * np.nan_to_num(least, posinf=0))
+
+
+def _ones(matrix: Any) -> Any:
+    return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def _of_rows(directions: Any, values: Array) -> Array:
@@ -165,7 +191,7 @@ def polished(point: Point, y: Array) -> tuple[Face, bool]:
         point = face.point
         right = face.right_side(point.stationarity(face.y), point.h)
         dz, dy = face.step(face.system.solve(right))
-        if max(largest(abs(dz) / point.lengths), largest(abs(dy) * face.felt)) <= NEGLIGIBLE_STEP:
+        if max(largest(abs(dz) / face.lengths), largest(abs(dy) * face.felt)) <= NEGLIGIBLE_STEP:
             return face, True
         moved = point.program.on(Trace(point.model.tape, point.trace.slots, point.z + dz))
         if not moved.is_regular:
