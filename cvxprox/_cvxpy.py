@@ -187,10 +187,22 @@ def solve_conic(
     cones: Mapping[str, Any],
     options: dict[str, Any],
     verbose: bool,
+    cache: dict[str, Any] | None = None,
 ) -> Any:
     """Hands conic data to CVXPY's interface for `solver`, and returns the solver's own answer."""
     data = {**matrices, "dims": SimpleNamespace(pnd=[], **cones)}
-    return SOLVER_MAP_CONIC[solver].solve_via_data(data, False, verbose, options)
+    return SOLVER_MAP_CONIC[solver].solve_via_data(data, False, verbose, options, cache)
+
+
+def solve_again(cache: Mapping[str, Any], c: Any, b: Any, options: Mapping[str, Any]) -> Any:
+    """The answer for other vectors of the Clarabel that `solve_conic` cached, if it takes them."""
+    solver, options = cache.get(cp.CLARABEL), dict(options)
+    if solver is None or not solver.is_data_update_allowed():
+        return None
+    verbose = bool(options.pop("verbose", False))
+    settings = SOLVER_MAP_CONIC[cp.CLARABEL].parse_solver_opts(verbose, options)
+    solver.update(q=c, b=b, settings=settings)
+    return solver.solve()
 
 
 def solve_quietly(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:

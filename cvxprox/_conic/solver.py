@@ -24,6 +24,7 @@ from .statement import state
 
 _TRIAL_SECONDS = 1.0
 _ROUGH = {"equilibrate_enable": False, "iterative_refinement_enable": False, "max_iter": 50}
+_QUICK, _QUICK_ACCURACY = {"iterative_refinement_enable": False}, 1e-6
 
 
 class Outcome(Enum):
@@ -83,6 +84,7 @@ class ConicSolver:
         self.deadline = deadline
         self.subproblems = self.solves = 0  # convex steps, and calls of a conic solver
         self._layouts: dict[str, WeakKeyDictionary[Rows, _Layout]] = {}
+        self._kept: tuple[Quadratic, dict[str, Any]] | None = None  # and Clarabel, set up for it
 
     def check_time(self) -> float:
         """The seconds that are left, if any are."""
@@ -135,6 +137,16 @@ class ConicSolver:
         """One answer from each solver, for as long as the caller asks."""
         return (self._attempt(name, qp, accuracy, {}) for name in self.names)
 
+    def repeated(self, qp: Quadratic, accuracy: float) -> Iterator[Answer]:
+        """The first solver's answers to one of many like subproblems: a quick one, then a careful.
+
+        For the quick ones Clarabel keeps its set-up for as long as the matrices stay the same.
+        """
+        name, loose = self.names[0], max(accuracy, _QUICK_ACCURACY)
+        if name in (cp.CLARABEL, cp.SCS):
+            yield self._attempt(name, qp, loose, _QUICK if name == cp.CLARABEL else {})
+        yield self._attempt(name, qp, accuracy, {})
+
     def _attempt(self, name: str, qp: Quadratic, accuracy: float, extra: dict[str, Any]) -> Answer:
         options = accuracy_options(name, accuracy) | extra
         options |= self._options if name == self.names[0] else {}
@@ -142,6 +154,7 @@ class ConicSolver:
         self.subproblems += 1
         self.solves += 1
         run = self._direct if name in (cp.CLARABEL, cp.SCS) else self._stated
+        run = self._again if extra is _QUICK else run
         try:
             status, d, y = run(name, qp, options)
         except BaseException as error:
@@ -154,8 +167,17 @@ class ConicSolver:
             outcome = Outcome.FAILED
         return Answer(Outcome.FAILED if extra and status == "AlmostSolved" else outcome, Step(d, y))
 
+    def _again(self, name: str, qp: Quadratic, options: dict[str, Any]) -> tuple[Any, Array, Array]:
+        if self._kept and _have_same_matrices(qp, self._kept[0]):
+            layout = self._layouts[name][qp.rows]
+            right = -qp.offsets[layout.order]
+            if answer := _cvxpy.solve_again(self._kept[1], qp.gradient, right, options):
+                return str(answer.status), np.array(answer.x), np.array(answer.z)[layout.place]
+        self._kept = (qp, {})
+        return self._direct(name, qp, options, self._kept[1])
+
     def _direct(
-        self, name: str, qp: Quadratic, options: dict[str, Any]
+        self, name: str, qp: Quadratic, options: dict[str, Any], cache: dict[str, Any] | None = None
     ) -> tuple[Any, Array, Array]:
         """Writes the numbers straight into the data that CVXPY would have compiled."""
         layouts = self._layouts.setdefault(name, WeakKeyDictionary())
@@ -163,6 +185,7 @@ class ConicSolver:
         # A penalised row gives way by sqrt(W) e, at the cost e^2 / 2.
         n, m, soft = len(qp.gradient), len(qp.h), qp.compliance.nonzero()[0]
         gives = np.arange(n, n + len(soft))
+        is_padded = not m and name == cp.SCS  # which needs a row: 0 <= 1
         size = n + len(soft)
         hessian = _extended(
             qp.hessian.pattern.row,
@@ -176,15 +199,15 @@ class ConicSolver:
             layout.place[qp.jacobian.pattern.row],
             qp.jacobian.values,
             (gives, layout.place[soft], -np.sqrt(qp.compliance[soft])),
-            (size, max(m, 1)),
+            (size, m + is_padded),
         )
         right = -qp.offsets[layout.order]
-        matrices = {"P": hessian, "A": jacobian, "b": right if m else np.ones(1)}
+        matrices = {"P": hessian, "A": jacobian, "b": np.ones(1) if is_padded else right}
         matrices["c"] = np.concatenate([qp.gradient, np.zeros(len(soft))])
-        cones = layout.cones if m else layout.cones | {"nonneg": 1}  # SCS needs a row: 0 <= 1
+        cones = layout.cones | {"nonneg": 1} if is_padded else layout.cones
         verbose = bool(options.pop("verbose", False))
         with silenced() if name == cp.SCS and not verbose else nullcontext():
-            answer = _cvxpy.solve_conic(name, matrices, cones, options, verbose)
+            answer = _cvxpy.solve_conic(name, matrices, cones, options, verbose, cache)
         if name == cp.SCS:
             if answer["info"]["status_val"] == -5:  # SCS catches Ctrl-C itself
                 raise KeyboardInterrupt
@@ -201,6 +224,14 @@ class ConicSolver:
         problem, multipliers = state(qp, d)
         status = _cvxpy.solve_quietly(problem, name, options)
         return status, qp.gradient * np.nan if d.value is None else d.value, multipliers()
+
+
+def _have_same_matrices(qp: Quadratic, other: Quadratic) -> bool:
+    pairs = ((qp.hessian, other.hessian), (qp.jacobian, other.jacobian))
+    is_alike = qp.rows is other.rows and not (qp.compliance.any() or other.compliance.any())
+    return is_alike and all(
+        a.pattern is b.pattern and (a.values == b.values).all() for a, b in pairs
+    )
 
 
 def _extended(

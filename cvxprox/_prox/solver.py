@@ -132,13 +132,13 @@ class Solver:
         if is_warm and (found := self._refined(subproblem, previous, y, _HASTY)):
             self.session.conic.subproblems += 1
             return found, None
-        solves = self.session.conic.solves
-        answer = subproblem.stated.solve(subproblem.call, previous.z, subproblem.accuracy)
-        if answer and (found := self._from_answer(subproblem, *answer)):
-            return found, None
+        solves, guess = self.session.conic.solves, None
+        for answer in subproblem.stated.answers(subproblem.call, previous.z, subproblem.accuracy):
+            if found := self._from_answer(subproblem, *answer):
+                return found, None
+            guess = Start(answer[0], False, answer[1])
         if self._is_named and self.session.conic.solves == solves:
             return None, None
-        guess = Start(answer[0], False, answer[1]) if answer else None
         return self._refined(subproblem, previous, y, _PATIENT), guess
 
     def _from_answer(self, subproblem: Subproblem, z: Array, y: Array) -> Solution | None:

@@ -6,7 +6,7 @@ It is compiled once, with its Parameters as inputs of the tape, so it need not b
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import cvxpy as cp
@@ -59,21 +59,20 @@ class Stated:
         self._symbols.assign(call)
         return self._problem
 
-    def solve(self, call: Call, z: Array, accuracy: float) -> tuple[Array, Array] | None:
-        """The solver's point and multipliers in the session's model, with z for what it lacks.
+    def answers(self, call: Call, z: Array, accuracy: float) -> Iterator[tuple[Array, Array]]:
+        """The solver's points and multipliers in the session's model, with z for what they lack.
 
-        None if the solver cannot take the problem, or ends without a point.
+        Each is more careful than the last. There is none if the solver cannot take the problem.
         """
         model = self._compiled(call)
         if model is None or self._twins is None:
-            return None
+            return
         origin = Program(model, Sizes(model)).at(np.zeros(model.n))
         qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
-        outcome, step = next(self._session.conic.attempts(qp, accuracy))
-        if outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
-            return None
-        is_finite = np.isfinite(step.d.sum() + step.y.sum())
-        return self._twins.carried(step.d, step.y, z) if is_finite else None
+        for outcome, step in self._session.conic.repeated(qp, accuracy):
+            is_point = outcome not in (Outcome.INFEASIBLE, Outcome.UNBOUNDED)
+            if is_point and np.isfinite(step.d.sum() + step.y.sum()):
+                yield self._twins.carried(step.d, step.y, z)
 
     def _compiled(self, call: Call) -> Model | None:
         if self._workspace is None or self._is_refused:
