@@ -24,6 +24,13 @@ from ..distances import Euclidean
 _FAINTEST = 1e-6  # the least proximal weight of a convex model, relative to its gradient
 
 
+class _Subproblem(cp.Problem):
+    """A step divides a distance from a centre, which is not DPP. That is no cause for a warning."""
+
+    def solve(self, *arguments: Any, **options: Any) -> Any:
+        return super().solve(*arguments, **{"ignore_dpp": not options.get("enforce_dpp")} | options)
+
+
 class Restatement:
     def __init__(self, last: Iterate, previous: Array) -> None:
         self._last, self._previous = last, previous
@@ -64,8 +71,6 @@ class Restatement:
     def _as_it_was(self, problem: cp.Problem) -> cp.Problem | None:
         """In the user's sense, and with the values that the user's Parameters had."""
         is_minimum = self._last.point.model.source.sign > 0
-        if is_minimum and not self._parameters:
-            return problem
         parts = [problem.objective.expr, *problem.constraints]
         if self._parameters:
             frozen: dict[int, Any] = {key: cp.Constant(v) for key, v in self._parameters.items()}
@@ -73,7 +78,7 @@ class Restatement:
                 parts = [part.tree_copy(frozen) for part in parts]
             except (AssertionError, TypeError):  # CVXPY cannot copy a perspective
                 return None
-        return cp.Problem(
+        return _Subproblem(
             cp.Minimize(parts[0]) if is_minimum else cp.Maximize(-parts[0]), parts[1:]
         )
 
