@@ -6,6 +6,7 @@ SUITES = {
     "warm": "Warm re-solves",
     "quadratic": "Convex quadratic programs to high accuracy",
     "iteration": "One textbook proximal iteration",
+    "published": "Proximal iterations with 200 to 2,000 variables",
     "scaling": "Large models",
     "circles": "Circle packing",
     "variational": "Variational inequalities",
