@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from paths import path
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 import cvxprox
 from cvxprox import (
@@ -20,7 +20,7 @@ from cvxprox import (
     ProximalPoint,
 )
 from cvxprox._engines.quasiconvex.engine import LevelSets
-from cvxprox.distances import Bregman, Burg, KullbackLeibler, ReverseKL
+from cvxprox.distances import Bregman, Burg, Euclidean, KullbackLeibler, ReverseKL
 
 
 class Halpern(cvxprox.Method):
@@ -309,3 +309,33 @@ def test_cvxpys_keywords_are_accepted(keyword):
     assert problem.solve(method="cvxprox", **{keyword: True}) == pytest.approx(4)
     with pytest.raises(ModelError, match=f"`{keyword}` must be True or False"):
         problem.solve(method="cvxprox", **{keyword: "yes"})
+
+
+@pytest.mark.parametrize(
+    "h",
+    [lambda u: -cp.entr(u) - cp.entr(1 - u), lambda u: -cp.sum(cp.entr(u) + cp.entr(1 - u))],
+    ids=["elementwise", "whole"],
+)
+def test_a_kernel_whose_domain_is_the_box_converges_to_a_corner(h):
+    x, cost = cp.Variable(2, bounds=[0, 1]), np.array([5.0, -1.0])
+    problem = cp.Problem(cp.Minimize(cost @ x))
+    points = path(problem, ProximalPoint(Bregman(h), 1.0), x, [0.5, 0.5], 12)
+    assert_allclose(points, expit(-np.outer(np.arange(13), cost)), rtol=1e-8)
+    x.value = np.full(2, 0.5)
+    result = cvxprox.solve(problem, ProximalPoint(Bregman(h), 1.0), max_iter=25)
+    assert result.status == cp.OPTIMAL
+    assert_allclose(result.bound_duals(x), [[5, 0], [0, 1]], atol=1e-7)
+
+
+@pytest.mark.parametrize("distance", [Euclidean(), KullbackLeibler(), Burg()], ids=repr)
+def test_automatic_steps_are_the_same_in_any_units(distance):
+    counts = set()
+    for length, value in [(1e-9, 1e7), (1e8, 1e-6), (1e5, 1e5)]:
+        x = cp.Variable(3, nonneg=True, value=np.full(3, length / 3))
+        cost = value * cp.sum_squares(x / length - [1, 0.5, -1])
+        problem = cp.Problem(cp.Minimize(cost), [cp.sum(x) == length])
+        result = cvxprox.solve(problem, ProximalPoint(distance, relaxation=0.9))
+        assert result.status == cp.OPTIMAL and "default" not in result.message
+        assert_allclose(x.value / length, [0.75, 0.25, 0], atol=1e-6)
+        counts.add(result.iterations)
+    assert max(counts) - min(counts) <= 1

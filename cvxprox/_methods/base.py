@@ -16,11 +16,11 @@ from .._linalg.sparse import Array
 from .._model.model import Recipe
 from .._prox.inexact import Relative, Summable
 from .._prox.notation import Notation
-from .._prox.prox import Prox, not_a_distance
+from .._prox.prox import Prox, Steps, not_a_distance
 from .._reading.source import Source
 from .._verdict.residuals import Iterate
 from ..distances import Distance
-from .growing_steps import Steps, adaptive
+from .growing_steps import adaptive
 
 
 class Method:

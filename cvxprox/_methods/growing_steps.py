@@ -11,11 +11,10 @@ from .._engines.quasiconvex.engine import LevelSets
 from .._engines.shared.session import Session
 from .._engines.shared.start import Start
 from .._errors import Interrupted
+from .._prox.prox import Steps
 from .._prox.solver import Unsolved
 from .._prox.watch import automatic_from
 from .._verdict.residuals import Iterate
-
-Steps = Iterator[tuple[int, float]]  # k and c_k
 
 _GROWTH = 4.0
 _RETREAT = 3.0  # no power of the growth, so that a step without a resolvent is not met again
@@ -23,22 +22,23 @@ _PROGRESS = 0.9  # the share of the least error that counts as some
 _ATTEMPTS = 5
 _PATIENCE = 30  # iterations without any
 _SLOW = 0.1  # a step that leaves more than this share of the error is worth lengthening
-_LONG = 1e8  # a step that has to be worth it
+_LONG = 1e8  # a multiple of the first step that has to be worth it
 
 
 class _GrowingSteps:
     def __init__(self) -> None:
-        self.done, self.step, self.idle = 0, 1.0, 0
+        self.done, self.multiple, self.idle, self._first = 0, 1.0, 0, 0.0
         self._least = self._last = np.inf
 
-    def __iter__(self) -> Steps:
+    def __call__(self, first: float) -> Iterator[tuple[int, float]]:
+        self._first = self._first or first  # a retreat keeps that of the start
         while True:
-            yield self.done + 1, self.step
+            yield self.done + 1, self.multiple * self._first
 
     def record(self, error: float) -> None:
         """The step grows, and once it is long, only while that helps and there is need."""
-        if self.step < _LONG or _SLOW * self._last < error <= self._last:
-            self.step *= _GROWTH
+        if self.multiple < _LONG or _SLOW * self._last < error <= self._last:
+            self.multiple *= _GROWTH
         self.done, self._last = self.done + 1, error
         has_fallen = error < _PROGRESS * self._least
         self._least, self.idle = (error, 0) if has_fallen else (self._least, self.idle + 1)
@@ -51,7 +51,7 @@ def adaptive(
     steps = _GrowingSteps()
     for _ in range(_ATTEMPTS):
         try:
-            for iterate in method(session, start, iter(steps)):
+            for iterate in method(session, start, steps):
                 if iterate.within(session.tol):
                     yield from _examined(session, iterate)
                     return
@@ -62,7 +62,7 @@ def adaptive(
                     break
             break
         except Unsolved:
-            steps.step /= _RETREAT
+            steps.multiple /= _RETREAT
     yield from automatic_from(session, start.z)
 
 

@@ -49,7 +49,7 @@ class InteriorProximal(Published):
         return cp.Problem(cp.Minimize(s.f + s.D / alpha), s.constraints)
 
     def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
-        for k, c in prox.steps(self.step):
+        for k, c in prox.steps(self.step, self.distance):
             alpha = c * max(1, prox.curvature(x, self.distance).max())
             allowance = self.inexact._at(k, of_residual=True) if self.inexact else None
             x = prox(x, min(alpha, LONGEST), self.distance, allowance=allowance)

@@ -48,7 +48,7 @@ class ProximalPoint(Published):
 
     def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
         x = prox.inside(x, self.distance)
-        for k, c in prox.steps(self.step):
+        for k, c in prox.steps(self.step, self.distance):
             rho = _checks.scheduled("relaxation", self.relaxation, k, _between_0_and_2)
             allowance = self.inexact._at(k, of_residual=False) if self.inexact else None
             resolvent = prox(x, c, self.distance, allowance=allowance)

@@ -41,7 +41,7 @@ class RescaledProximal(Published):
         return cp.Problem(cp.Minimize(s.f + cp.sum(s.d / alpha)), s.constraints)
 
     def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
-        for k, c in prox.steps(self.step):
+        for k, c in prox.steps(self.step, self.distance):
             alpha = c * np.maximum(1, prox.curvature(x, self.distance))
             allowance = self.inexact._at(k, of_residual=True) if self.inexact else None
             x = prox(x, np.minimum(alpha, LONGEST), self.distance, allowance=allowance)

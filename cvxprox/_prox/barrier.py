@@ -90,6 +90,12 @@ class Barrier(Geometry):
             return super().term(x, step, linear)
         return GapTerm(self, x, self.model.multiplicity / step, linear)
 
+    def natural_size(self, x: Position, lengths: Array) -> float:
+        """At gaps of their natural length, however near a bound x is."""
+        if not len(gaps := self.length):
+            return super().natural_size(x, lengths)
+        return float(np.median(self.distance._derivatives(gaps, gaps)[2] * gaps * gaps))
+
     def stated(self, symbols: Notation) -> cp.Expression:
         return cp.sum(self.stated_by_coordinate(symbols))
 
@@ -128,12 +134,6 @@ class Barrier(Geometry):
         gaps[sides] = values
         return Position(z, gaps)
 
-    def with_bound_multipliers(self, gamma: Array, y: Array) -> Array:
-        """gamma lies in T(x+). Its positive and negative parts are the bounds' multipliers."""
-        y = y.copy()
-        y[self.bounds.row] = np.maximum(-gamma[self.sides.column] / self.bounds.slope, 0)
-        return y
-
 
 def _bounds(model: Model) -> Bounds:
     """The stated bounds and, for a coordinate that has none, those of the atoms' domains."""
@@ -158,7 +158,8 @@ def _scatter(places: Array, size: int) -> sp.csc_array:
 class GapTerm(SeparableTerm):
     def __init__(self, barrier: Barrier, x: Position, weights: Array, linear: Array | None) -> None:
         super().__init__(barrier.distance, barrier.sides, x, weights, linear)
-        self.barrier, self.interior = barrier, barrier.bounds.row
+        self.barrier = barrier
+        self.keep_inside(barrier.bounds, barrier.model.box.inequalities.row)
         self._resolved = np.maximum(_RESOLVED * barrier.length, barrier.floor)
         self._pinned, self._pinning = np.zeros(len(x.gaps), dtype=bool), x.gaps
 

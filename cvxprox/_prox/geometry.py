@@ -12,14 +12,17 @@ from .._errors import ModelError
 from .._linalg.factor import Definiteness
 from .._linalg.sparse import Array, Pattern, Sparse, accumulate, largest
 from .._model import blame
+from .._model.box import Bounds
 from .._model.program import Program, QuadraticTerm, Term
 from .._model.units import generic_point
 from .._reading.kernel import VectorKernel
+from .._tape.tape import Trace
 from ..distances import Distance, Euclidean
 from .notation import Notation, Position
 
 INSIDE = 1e-2  # the share of a natural length by which a centre is moved off an edge
 _CLOSE = 1e-4  # a move, relative to the centre, over which a distance is its Taylor polynomial
+_UNLIMITED = 1e12  # growth of a curvature that is taken for a pole
 _INDEFINITE = 1e-9  # negative curvature, relative to the largest, that is more than rounding
 
 
@@ -28,11 +31,11 @@ class Geometry:
 
     def __init__(self, plain: Program, distance: Distance, units: Array) -> None:
         self.plain, self.model, self.distance, self.units = plain, plain.model, distance, units
-        self._metric = None
+        self._box_edgesric = None
         if isinstance(distance, Euclidean) and distance.metric is not None:
             selection = self.model.selection.to_scipy()
             distance._check_size(selection.shape[0])
-            self._metric = Sparse.from_scipy(selection.T @ distance.metric @ selection)
+            self._box_edgesric = Sparse.from_scipy(selection.T @ distance.metric @ selection)
 
     def outside(self, z: Array) -> Array:
         """Which coordinates keep z from being a centre."""
@@ -48,15 +51,26 @@ class Geometry:
 
     def curvature(self, x: Position) -> Array:
         """d''(x, x) for each coordinate."""
-        if self._metric is not None:
+        if self._box_edgesric is not None:
             raise ModelError("This method needs a separable distance. Leave out the `metric`.")
         return np.ones(self.model.n)
 
     def term(self, x: Position, step: Array | float, linear: Array | None) -> Term:
         """D(u, x) / step + linear'u, but for a constant."""
-        if self._metric is None:
+        if self._box_edgesric is None:
             return QuadraticTerm(self.model.multiplicity / step, x.z, linear)
-        return QuadraticTerm(self._metric._replace(values=self._metric.values / step), x.z, linear)
+        return QuadraticTerm(
+            self._box_edgesric._replace(values=self._box_edgesric.values / step), x.z, linear
+        )
+
+    def natural_size(self, x: Position, lengths: Array) -> float:
+        """About how large the distance is over the natural length of a typical coordinate."""
+        hessian = self.term(x, 1.0, None).hessian(x.z)
+        curvature = (
+            hessian.values[hessian.pattern.diagonal] if isinstance(hessian, Sparse) else hessian
+        )
+        sizes = (curvature * lengths * lengths)[: self.model.variables]
+        return float(np.median(sizes)) if len(sizes) else np.nan
 
     def stated(self, symbols: Notation) -> cp.Expression:
         """D(u, x) in CVXPY."""
@@ -75,8 +89,10 @@ class Mirror(Geometry):
         return np.pad(~self.distance._is_inside(z[:own]), (0, len(z) - own))
 
     def position(self, z: Array, known: Position | None = None) -> Position:
+        """Coordinates that are those of the `known` position stay, however near an edge."""
+        is_new = True if known is None else z != known.z
         for share in (INSIDE, 0.5, 1.0, None):
-            if not (outside := self.outside(z)).any():
+            if not (outside := self.outside(z) & is_new).any():
                 break
             if share is None:
                 raise ModelError(
@@ -95,16 +111,14 @@ class Mirror(Geometry):
         sides = Sides(own, np.ones(len(own)), np.zeros(len(own)))
         weights = self.model.multiplicity / step
         term = SeparableTerm(self.distance, sides, Position(x.z, x.z[own]), weights, linear)
-        term.interior = self._edges
+        term.keep_inside(self._edges.tightest(), self._edges.row)
         return term
 
     @cached_property
-    def _edges(self) -> Array:
+    def _edges(self) -> Bounds:
         """The bounds that the distance's domain does not reach."""
         bounds = self.model.box.inequalities
-        return (
-            bounds.row[~self.distance._is_inside(bounds.limit)] if len(bounds.row) else bounds.row
-        )
+        return bounds.where(~self.distance._is_inside(bounds.limit)) if len(bounds.row) else bounds
 
     def stated(self, symbols: Notation) -> cp.Expression:
         return cp.sum(self.stated_by_coordinate(symbols))
@@ -124,7 +138,27 @@ class Sides(NamedTuple):
         return self.sign * (z[self.column] - self.limit)
 
 
-class SeparableTerm(Term):
+class DistanceTerm(Term):
+    """A distance over a step, plus the quadratic `rest`."""
+
+    rest: QuadraticTerm
+
+    def keep_inside(self, bounds: Bounds, replaced: Array) -> None:
+        """The distance enforces `bounds`, and so the rows `replaced`."""
+        self._bounds, self.interior, self.replaced = bounds, bounds.row, replaced
+
+    def multipliers(self, program: Program, trace: Trace, y: Array) -> Array:
+        """y, with those of the bounds: the positive and negative parts of gamma, in T(x+)."""
+        if not len(self.interior):
+            return y
+        bounds, y = self._bounds, y.copy()
+        y[self.interior] = y[self.replaced] = 0.0
+        gamma = program.with_term(self.rest, program.objective).on(trace).stationarity(y)
+        y[bounds.row] = np.maximum(-gamma[bounds.column] / bounds.slope, 0)
+        return y
+
+
+class SeparableTerm(DistanceTerm):
     """A weighted sum of d(gap, centre), plus the quadratic `rest` for what has no gap."""
 
     def __init__(
@@ -171,6 +205,7 @@ class JointMirror(Mirror):
         positions = (np.concatenate([part[self._used], diagonal]) for part in (row, col))
         self._pattern, landing = Pattern.of(next(positions), next(positions), (n, n))
         self._landing = landing[:-n]
+        self._box_edges: Bounds | None = None
 
     def kernel_at(self, z: Array) -> tuple[float, Array, Sparse]:
         """h, its gradient and its Hessian, in the model's coordinates."""
@@ -191,23 +226,32 @@ class JointMirror(Mirror):
         if not Definiteness()(hessian.shifted(_INDEFINITE * largest(abs(hessian.values)))):
             raise ModelError("`h` must be strictly convex, but it curves down at an iterate.")
         term = _JointTerm(self, x.z, float(step), linear)
-        bounds = self.model.box.inequalities
-        corner = x.z.copy()
-        corner[bounds.column] = bounds.limit
-        term.interior = bounds.row[self.outside(corner)[bounds.column]]
+        self._box_edges = self._box_edges or self._edges_from(x.z, hessian)
+        term.keep_inside(self._box_edges.tightest(), self._box_edges.row)
         return term
+
+    def _edges_from(self, z: Array, hessian: Sparse) -> Bounds:
+        """The bounds at which the kernel's curvature has no limit."""
+        bounds, diagonal = self.model.box.inequalities, hessian.pattern.diagonal
+        is_edge = np.zeros(len(bounds.row), dtype=bool)
+        for side in (bounds.slope < 0, bounds.slope > 0):
+            corner = z.copy()
+            corner[bounds.column[side]] = bounds.limit[side]
+            growth = self.kernel_at(corner)[2].values[diagonal] / hessian.values[diagonal]
+            is_edge |= side & ~(growth[bounds.column] < _UNLIMITED)
+        return bounds.where(is_edge)
 
     def stated(self, symbols: Notation) -> cp.Expression:
         return self.distance(symbols.u, symbols.x)
 
 
-class _JointTerm(Term):
+class _JointTerm(DistanceTerm):
     def __init__(
         self, geometry: JointMirror, centre: Array, step: float, linear: Array | None
     ) -> None:
         self._kernel_at, self._centre, self._step = geometry.kernel_at, centre, step
         self._level, self._slope, _ = geometry.kernel_at(centre)
-        self._linear = 0 * centre if linear is None else linear
+        self.rest = QuadraticTerm(0 * centre, centre, linear)
 
     def value(self, z: Array) -> float:
         (level, slope, _), move = self._kernel_at(z), z - self._centre
@@ -216,10 +260,10 @@ class _JointTerm(Term):
             (slope - self._slope) @ move / 2,
             level - self._level - self._slope @ move,
         )
-        return float((trapezoid if is_close else exact) / self._step + self._linear @ move)
+        return float((trapezoid if is_close else exact) / self._step + self.rest.value(z))
 
     def gradient(self, z: Array) -> Array:
-        return (self._kernel_at(z)[1] - self._slope) / self._step + self._linear
+        return (self._kernel_at(z)[1] - self._slope) / self._step + self.rest.gradient(z)
 
     def hessian(self, z: Array) -> Sparse:
         pattern, values = self._kernel_at(z)[2]

@@ -73,7 +73,7 @@ class Refinement:
         self._kept[program.interior] = False
         if self._term:
             self._smooth = program.with_term(self._term.rest, program.objective)
-            self._kept[model.box.inequalities.row] = False
+            self._kept[self._term.replaced] = False
 
     def trials(self, start: Position, y: Array, patience: int) -> Iterator[Trial]:
         """Ever better points, until `patience` steps in a row have not halved the error."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
 from typing import Any
@@ -18,7 +18,9 @@ from .._engines.shared.start import Start, admissible
 from .._errors import ModelError
 from .._linalg.sparse import Array
 from .._model.program import Point
+from .._model.units import rounded
 from .._reading.dc_split import G
+from .._verdict.measures import objective_unit
 from .._verdict.residuals import Iterate
 from ..distances import Bregman, Distance, Euclidean
 from .barrier import Barrier
@@ -27,6 +29,8 @@ from .inexact import Allowance, error_bound
 from .notation import Call, Notation, Position
 from .solver import Solution, Solver, Subproblem
 from .stated import Stated, Statement
+
+Steps = Callable[[float], Iterator[tuple[int, float]]]  # from a first step to each k and c_k
 
 LONGEST = float(np.finfo(float).max)  # stands for a step that has overflowed
 
@@ -49,7 +53,7 @@ class Prox:
         session: Session,
         start: Start,
         statement: Statement,
-        automatic_steps: Iterator[tuple[int, float]] | None = None,
+        automatic_steps: Steps | None = None,
     ) -> None:
         self.session, self.model = session, session.model
         self._statement, self._automatic_steps = statement, automatic_steps
@@ -91,10 +95,12 @@ class Prox:
         x = self._solve(call, geometry, self._solver.penalty.term(call, is_proximal), None)
         return x, self.multipliers
 
-    def steps(self, schedule: Schedule | None) -> Iterator[tuple[int, float]]:
+    def steps(
+        self, schedule: Schedule | None, distance: Distance = _EUCLIDEAN
+    ) -> Iterator[tuple[int, float]]:
         """k and c_k. Without a schedule they are the package's choice."""
         if schedule is None and self._automatic_steps:
-            pairs = self._automatic_steps
+            pairs = self._automatic_steps(self._natural_step(distance))
         else:
             step: Any = schedule
             pairs = ((k, _checks.scheduled("step", step, k, _checks.positive)) for k in count(1))
@@ -164,6 +170,15 @@ class Prox:
     def _taken(self, solution: Solution) -> Array:
         self.multipliers = solution.y
         return self.entries(solution.position.z)
+
+    def _natural_step(self, distance: Distance) -> float:
+        """The one for which the distance and the objective change alike over a natural length."""
+        geometry = self._geometry(distance)
+        position = self._position(self.start, geometry)
+        point = self.session.program.at(position.z)
+        return float(
+            rounded(geometry.natural_size(position, point.lengths) / objective_unit(point))
+        )
 
     @property
     def _objective(self) -> int:

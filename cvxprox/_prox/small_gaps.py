@@ -20,7 +20,7 @@ def resolved(term: GapTerm, found: Iterate) -> tuple[Point, Array, bool]:
     gaps decide those.
     """
     barrier, program, y = term.barrier, found.point.program, found.y.copy()
-    y[program.model.box.inequalities.row] = y[term.interior] = 0.0
+    y[term.replaced] = y[term.interior] = 0.0
     smooth = program.with_term(term.rest, program.objective)
     point = smooth.on(found.point.trace)
     gaps = np.maximum(barrier.sides.gaps(point.z), barrier.floor)
@@ -28,7 +28,7 @@ def resolved(term: GapTerm, found: Iterate) -> tuple[Point, Array, bool]:
     column, length = barrier.sides.column[small], barrier.length[small]
     for _ in range(_ROUNDS if len(small) else 0):
         u, force = gaps[small], barrier.sides.sign[small] * point.stationarity(y)[column]
-        bending = point.hessian(y).absolute().times(np.ones(len(point.z)))[column]
+        bending = (point.hessian(y).absolute().times(point.lengths) / point.lengths)[column]
         natural = steepest(point) / length**2
         ordinary = np.minimum(bending, natural)
         values = term.balanced(small, u, force, ordinary + natural, (bending - ordinary) * u, u)

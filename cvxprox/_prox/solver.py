@@ -29,7 +29,7 @@ from .._verdict.measures import is_better
 from .._verdict.residuals import Iterate
 from .._verdict.tolerances import INACCURATE
 from .barrier import GapTerm
-from .geometry import Geometry
+from .geometry import DistanceTerm, Geometry
 from .newton import EXACT, GOOD_ENOUGH, Refinement
 from .notation import Call, Position
 from .penalty import Penalty
@@ -62,12 +62,8 @@ class Solution:
     def __init__(self, subproblem: Subproblem, trace: Trace, gaps: Array, inner: Array) -> None:
         self.subproblem, self.trace, self.inner = subproblem, trace, inner
         self.position, self.y = Position(trace.z, gaps), inner
-        program = subproblem.program
-        if isinstance(term := program.term, GapTerm):
-            y = inner.copy()
-            y[program.model.box.inequalities.row] = y[term.interior] = 0.0
-            gamma = program.with_term(term.rest, program.objective).on(trace).stationarity(y)
-            self.y = term.barrier.with_bound_multipliers(gamma, y)
+        if isinstance(term := subproblem.program.term, DistanceTerm):
+            self.y = term.multipliers(subproblem.program, trace, inner)
 
     @cached_property
     def iterate(self) -> Iterate:
