@@ -101,7 +101,8 @@ class Solver:
         subproblem, home = self.last.subproblem, self.last.iterate.point
         for z in escape_points:
             with suppress(ModelError):
-                found = self._converge(self._cold(subproblem, Start(z, given=False)))
+                inside = Start(subproblem.geometry.position(z).z, given=False)
+                found = self._converge(self._cold(subproblem, inside))
                 if found and is_better(found.point, home):
                     self.last = self._finished(subproblem, found)
                     return self.last
