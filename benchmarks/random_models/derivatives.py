@@ -29,7 +29,7 @@ def trial(seed: int, decades: float = DECADES) -> Finding:
     random, parameters = np.random.default_rng(seed), drawn.problem.parameters()
     if not parameters or (result := _solved(drawn)) is None:
         return Finding("not judged")
-    changes = {p: _like(p, random) * abs(p.value).max() for p in parameters}
+    changes = {p: _like(p, random) * np.abs(p.value).max() for p in parameters}
     weights = {v: _like(v, random) / u for v, u in zip(drawn.variables, drawn.units, strict=True)}
     weights = {
         v: w for v, w in weights.items() if v.id in {v.id for v in drawn.problem.variables()}

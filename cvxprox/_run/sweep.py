@@ -62,6 +62,10 @@ def sweep(
         if job:
             write_values(session.source, job.start)
         raise
+    if session.source.has_functions:  # which may read Parameters that the model does not show
+        for result, entry in zip(results, path, strict=True):
+            if result._derivatives:
+                result._derivatives.snapshot.include(dict(zip(parameters, entry, strict=True)))
     assign(parameters, path[-1])
     write_back(problem, session.source, results[-1])
     return results

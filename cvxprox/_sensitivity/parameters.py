@@ -29,10 +29,11 @@ class Snapshot:
         self.parameters = {p.id: p for p in source.parameters}
         self.values = {p.id: copy.copy(_cvxpy.stored_value(p)) for p in source.parameters}
 
-    def add(self, parameter: cp.Parameter, value: Any) -> None:
-        """One that only the user's own functions read."""
-        self.parameters.setdefault(parameter.id, parameter)
-        self.values.setdefault(parameter.id, copy.copy(value))
+    def include(self, values: Mapping[cp.Parameter, Any]) -> None:
+        """Parameters that only the user's own functions may read."""
+        for parameter, value in values.items():
+            self.parameters.setdefault(parameter.id, parameter)
+            self.values.setdefault(parameter.id, copy.copy(value))
 
     @contextmanager
     def restored(self, changed: Mapping[cp.Parameter, Any] | None = None) -> Iterator[None]:

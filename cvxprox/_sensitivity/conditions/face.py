@@ -44,7 +44,10 @@ class Face:
         slopes = jacobian.absolute().scaled(np.ones(model.m), lengths)
         norms = rows.uniform(slopes.row_norms())
         self.norms = np.where(norms > 0, norms, 1.0)
-        bending = self.hessian.absolute().times(lengths)
+        edges = np.zeros(model.m)  # of domains, where a curvature may have no limit
+        edges[model.domains] = (point.h >= -WEAK * self.norms)[model.domains]
+        self._is_steep = slopes.transposed_times(edges) > 0
+        bending = self.hessian.absolute().times(lengths * ~self._is_steep) * ~self._is_steep
         forces = (abs(point.gradient) + bending) * lengths
         forces += slopes.transposed_times(rows.uniform(abs(y)))
         forces[model.slacks] = 0.0
@@ -54,9 +57,10 @@ class Face:
         self.pointer = y * self.felt + point.h / self.norms
 
         self.weak, held, released = self._weak_rows(jacobian)
+        self._unloaded = held
         self._pointer = self.pointer + WEAK * rows.inward * (1.0 * held - (self.weak | released))
         self.y = rows.project(self.pointer) / self.felt
-        self.directions, self.compliance = self._directions(self._pointer)
+        self.directions, self.compliance = self._directions(self._pointer, held)
 
     @cached_property
     def system(self) -> KktSystem:
@@ -76,7 +80,7 @@ class Face:
         face = copy.copy(self)
         vars(face).pop("system", None)
         pointer = self._pointer + 2 * WEAK * self.model.rows.inward * self.weak
-        face.directions, face.compliance = self._directions(pointer)
+        face.directions, face.compliance = self._directions(pointer, self._unloaded)
         return face
 
     def factored(
@@ -86,7 +90,7 @@ class Face:
         model, lengths = self.model, self.lengths
         matrix = assemble(hessian, directions @ self.jacobian, compliance)
         terms = np.maximum(abs(hessian.diagonal()), cancelled)
-        curvatures = (terms * lengths**2)[terms > 0]
+        curvatures = (terms * lengths**2)[(terms > 0) & ~self._is_steep]
         size = largest(abs(self.point.gradient) * lengths * self.free)
         if len(curvatures):
             size = max(float(np.median(curvatures)), _FLATTEST * size)
@@ -113,9 +117,12 @@ class Face:
         apart = self.y * self.felt - self.pointer + self.point.h / self.norms
         return max(largest(abs(stationarity) / self._forces), largest(abs(apart)))
 
-    def _directions(self, pointer: Array) -> tuple[Any, Array]:
+    def _directions(self, pointer: Array, flat: Array) -> tuple[Any, Array]:
+        """The `flat` rows have no multiplier, so the curvature of their cones counts for nothing."""
         directions, compliance = self.model.rows.face(pointer)
         matrix = directions.to_scipy()
+        if (dropped := _of_rows(matrix, flat) & (compliance > 0)).any():
+            matrix, compliance = matrix[~dropped], compliance[~dropped]
         return matrix, compliance * _of_rows(matrix, self.norms * self.felt)
 
     def _weak_rows(self, jacobian: Sparse) -> tuple[Array, Array, Array]:
@@ -136,6 +143,7 @@ class Face:
         idle[pattern.col[active[pattern.row] & (values != 0)]] = False
         # An epigraph variable that nothing presses on can make way for all of its rows.
         pushes = values * rows.inward[pattern.row] * idle[pattern.col]
+        is_smooth = self._normals(v + shift) == 1 if (weak & rows.curved).any() else weak.copy()
         while True:
             weak &= ~(held | released)
             up, down = (
@@ -146,8 +154,15 @@ class Face:
             if not yields.any():
                 return weak, held, released
             follows = yields & (up + down == 1)[pattern.col]  # so it may stay on the graph
-            held |= rows.uniform(accumulate(pattern.row, follows, model.m)) > 0
+            held |= (rows.uniform(accumulate(pattern.row, follows, model.m)) > 0) & is_smooth
             released |= (rows.uniform(accumulate(pattern.row, yields, model.m)) > 0) & ~held
+
+    def _normals(self, pointer: Array) -> Array:
+        """For each row, how many normals its cone has on a face."""
+        rows = self.model.rows
+        cones = rows.uniform(np.arange(rows.size))
+        directions, compliance = rows.face(pointer)
+        return accumulate(_of_rows(directions.to_scipy(), cones), compliance == 0, rows.size)[cones]
 
     def _opposed(self) -> Array:
         """The pairs of tight inequalities that make an equation, as equal bounds do."""
