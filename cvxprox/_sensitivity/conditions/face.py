@@ -118,7 +118,7 @@ class Face:
         return max(largest(abs(stationarity) / self._forces), largest(abs(apart)))
 
     def _directions(self, pointer: Array, flat: Array) -> tuple[Any, Array]:
-        """The `flat` rows have no multiplier, so the curvature of their cones counts for nothing."""
+        """The `flat` rows have no multiplier, so their cones' curvature counts for nothing."""
         directions, compliance = self.model.rows.face(pointer)
         matrix = directions.to_scipy()
         if (dropped := _of_rows(matrix, flat) & (compliance > 0)).any():

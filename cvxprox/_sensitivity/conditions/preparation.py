@@ -3,25 +3,22 @@
 from __future__ import annotations
 
 import math
-from itertools import islice
 
 import numpy as np
 
 from ..._conic.solver import ConicSolver
-from ..._engines.equilibrium.engine import equilibrium
-from ..._engines.nonconvex.engine import nonconvex
+from ..._engines.shared.multipliers import fit_multipliers
 from ..._engines.shared.session import Session, Workspace
-from ..._engines.shared.start import Start
-from ..._errors import Halt, ModelError
+from ..._errors import ModelError
 from ..._linalg.sparse import Array, largest
 from ..._model.model import Recipe
 from ..._model.program import Point
+from ..._model.units import natural_units
 from ..._reading.survey import STEP
 from ..._verdict.residuals import Iterate
+from ..._verdict.tolerances import INACCURATE
 from .face import Face, polished
 
-_TOL = 1e-9
-_ITERATIONS = 50
 _SAME = 1e-9  # of its terms, between two calls of the user's F
 
 
@@ -34,7 +31,7 @@ def prepared(point: Point, y: Array) -> tuple[Face, bool]:
     if source.field and source.field.function:
         _check_unchanged(point, fresh)
     if model.recipe.conic and any(guard.feature is np.copy for guard in model.guards):
-        fresh, y = _in_smooth_model(Iterate(fresh, y))
+        fresh, y = _in_smooth_model(fresh, y)
     if not fresh.model.exact_hessian:
         raise ModelError(
             "The model has a function of a large matrix outside the DCP rules, whose second "
@@ -53,16 +50,11 @@ def _check_unchanged(solved: Point, now: Point) -> None:
         )
 
 
-def _in_smooth_model(iterate: Iterate) -> tuple[Point, Array]:
+def _in_smooth_model(point: Point, y: Array) -> tuple[Point, Array]:
     """CVXPY's cones hold the factors of a quadratic form's matrix, and the tape holds it itself."""
-    source = iterate.point.model.source
-    session = Session(Workspace(source), Recipe(), ConicSolver(None, {}, math.inf), _TOL)
-    z, y = session.transfer(iterate)
-    engine = equilibrium if source.field else nonconvex
-    try:
-        for found in islice(engine(session, Start(z, True, y)), _ITERATIONS):
-            if found.within(_TOL):
-                break
-    except Halt as halt:
-        raise ModelError(f"The solution cannot be differentiated. {halt.message}") from None
-    return found.point, found.y
+    conic = ConicSolver(None, {}, math.inf)
+    session = Session(Workspace(point.model.source), Recipe(), conic, INACCURATE)
+    z, _ = session.transfer(Iterate(point, y))
+    session.program.sizes.units = natural_units(session.model, np.nan * z)  # as in a convex solve
+    fitted = fit_multipliers(session, session.program.at(z))
+    return fitted.point, fitted.y
