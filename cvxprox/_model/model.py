@@ -184,6 +184,11 @@ class Model:
             given[slots] = given_values(expression, infinite)
         return given
 
+    @property
+    def parameter_values(self) -> Array:
+        """What the last `refresh` read."""
+        return np.concatenate([self._given[:0], *(self._given[slots] for slots, _ in self.givens)])
+
     def refresh(self) -> None:
         """Reads the Parameters. Points made earlier keep the values that they were made with."""
         infinite = self._infinite.copy()

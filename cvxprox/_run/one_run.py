@@ -11,8 +11,8 @@ import cvxpy as cp
 import numpy as np
 
 from .._conic.solver import ConicSolver
-from .._engines.shared.session import Memory, Session
-from .._engines.shared.start import read_start
+from .._engines.shared.session import Session
+from .._engines.shared.start import read_start, remember
 from .._errors import ModelError
 from .._methods import InertialDC, Method, ProximalMultipliers, ProximalPoint
 from .._reading.source import Source
@@ -86,7 +86,7 @@ def solve_once(problem: Any, options: Options) -> Result:
             raise
         last = run.last
         if last and run.status == cp.OPTIMAL:
-            workspace.memory = Memory(last.point.model, last.z, last.y, last.point.program.sizes)
+            workspace.memory = remember(session, start, last)
         else:
             workspace.memory = None
         result = report(run, algorithm)

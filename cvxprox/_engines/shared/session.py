@@ -14,6 +14,7 @@ from ..._model.model import Model, Recipe
 from ..._model.program import Program, Sizes
 from ..._reading.source import Source
 from ..._verdict.residuals import Iterate
+from .prediction import Station
 
 
 class Memory(NamedTuple):
@@ -23,6 +24,7 @@ class Memory(NamedTuple):
     z: Array
     y: Array
     sizes: Sizes
+    path: tuple[Station, ...] = ()  # it and the warm solves before it, newest first
 
 
 class Compiled(NamedTuple):

@@ -13,7 +13,9 @@ from ..._linalg.sparse import Array, Pattern, Sparse, largest
 from ..._model import blame
 from ..._model.program import Point, Program
 from ..._model.units import generic_point, natural_units, rounded
+from ..._verdict.residuals import Iterate
 from .feasibility import check_feasible, feasibility_problem
+from .prediction import Station, extended, predict
 from .session import Memory, Session
 
 _MARGINS = (0.1, 1e-4, 1e-9)  # how far inside the domains a start is put, if it can be
@@ -29,6 +31,7 @@ class Start(NamedTuple):
     given: bool  # whether every variable had a value
     y: Array | None = None
     elsewhere: Memory | None = None  # the last solve, if it ended here but in another model
+    path: tuple[Station, ...] = ()  # the solutions that led here
 
 
 def read_start(session: Session, warm: bool) -> Start:
@@ -39,7 +42,7 @@ def read_start(session: Session, warm: bool) -> Start:
         memory = None
     if memory and memory.model is model:
         session.program.sizes = memory.sizes
-        return Start(memory.z, True, memory.y)
+        return _resumed(session, memory)
     missing = ~np.isfinite(z)
     given = not missing[: model.variables].any()
     # A convex model's answer does not depend on its start, and so neither do its units.
@@ -49,6 +52,27 @@ def read_start(session: Session, warm: bool) -> Start:
         z = np.where(missing, generic_point(model, units), z)
         z[model.slacks] = 0.0
     return Start(z, given, elsewhere=memory)
+
+
+def _resumed(session: Session, memory: Memory) -> Start:
+    """At the last solution, or at the one that the path of the last few predicts."""
+    model, z, y = session.model, memory.z, memory.y
+    if guess := memory.path and predict(memory.path, model.parameter_values, memory.sizes.units):
+        clipped = model.box.clip(guess.z)
+        if not (model.operator or len(model.domains)) or _is_inside(session.program.at(clipped)):
+            z, y = clipped, guess.y
+    return Start(z, True, y, path=memory.path)
+
+
+def remember(session: Session, start: Start, last: Iterate) -> Memory:
+    program, model = last.point.program, last.point.model
+    memory = Memory(model, last.z, last.y, program.sizes)
+    is_solved_by_one_step = program.has_constant_hessian and not model.rows.cones
+    if is_solved_by_one_step or not model.givens or model is not session.model:
+        return memory
+    return memory._replace(
+        path=extended(start.path, Station(model.parameter_values, last.z, last.y))
+    )
 
 
 def scattered(point: Point, random: np.random.Generator) -> Array:
