@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from paths import path
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax
 
 import cvxprox
 from cvxprox import (
@@ -183,14 +183,14 @@ def test_a_subproblem_that_is_not_dcp_has_a_convex_model_with_its_solution():
     assert_allclose(x.value, result.primal(x), atol=1e-6)
 
 
-@pytest.mark.parametrize("solver", [None, cp.CLARABEL])
-@pytest.mark.parametrize("mass", [1e-12, 1e-40])
+@pytest.mark.parametrize("solver", [None, cp.CLARABEL, cp.SCS])
+@pytest.mark.parametrize("mass", [1e-12, 1e-40, 1e-200])
 def test_a_block_of_small_mass_keeps_its_relative_accuracy(mass, solver):
     cost, masses = np.array([[0.0, 1, 2], [3, 1, 0]]), np.array([1.0, mass])
     x = cp.Variable((2, 3), nonneg=True, value=np.outer(masses, np.ones(3) / 3))
     problem = cp.Problem(cp.Minimize(cp.vdot(cost, x)), [cp.sum(x, axis=1) == masses])
     cvxprox.solve(problem, ProximalPoint(d.KullbackLeibler(), 1.0), solver=solver, max_iter=3)
-    assert_allclose(x.value, masses[:, None] * softmax(-3 * cost, axis=1), rtol=1e-9)
+    assert_allclose(x.value, masses[:, None] * softmax(-3 * cost, axis=1), rtol=1e-10)
 
 
 def test_entropic_steps_between_marginals_with_thin_tails_are_sinkhorns():
@@ -242,3 +242,25 @@ def test_the_error_of_a_step_is_a_usable_bound_or_none():
         errors = [i.step_error for i in cvxprox.solve(problem, method, max_iter=8).history]
         assert all(error is None or 0 <= error <= 2e9 for error in errors)
     assert errors[0] is not None
+
+
+def test_newton_steps_finish_a_degenerate_image_from_the_conic_answer(monkeypatch):
+    """The blur is wide enough to get stand-ins, and flat areas make the kinks' rows redundant."""
+    monkeypatch.delattr("cvxprox._prox.solver.Solver._by_engine")
+    blur = sp.diags_array([0.1, 0.25, 0.3, 0.25, 0.1], offsets=range(-2, 3), shape=(20, 20))
+    scene = np.kron([[1, 30], [50, 0.5]], np.ones((10, 10)))
+    counts = np.random.default_rng(0).poisson(blur @ scene @ blur)
+    x = cp.Variable((20, 20), nonneg=True, value=np.full((20, 20), 20.0))
+    variation = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.kl_div(counts, blur @ x @ blur)) + variation / 30))
+    result = cvxprox.solve(problem, ProximalPoint(d.Burg()))
+    assert result.status == cp.OPTIMAL and result.conic_solves <= result.iterations / 2
+    assert result.value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
+
+
+def test_the_subgradient_of_h_passes_through_long_cumulative_sums():
+    n = 400
+    x, start = cp.Variable(n), np.cos(np.arange(n))
+    objective = cp.sum_squares(x) / 2 - cp.sum(cp.logistic(cp.cumsum(x)))
+    step = path(cp.Problem(cp.Minimize(objective)), InertialDC(1.0), x, start, 1)[1]
+    assert_allclose(2 * step, start + expit(start.cumsum())[::-1].cumsum()[::-1], rtol=1e-10)

@@ -137,15 +137,13 @@ class ConicSolver:
         """One answer from each solver, for as long as the caller asks."""
         return (self._attempt(name, qp, accuracy, {}) for name in self.names)
 
-    def repeated(self, qp: Quadratic, accuracy: float) -> Iterator[Answer]:
-        """The first solver's answers to one of many like subproblems: a quick one, then a careful.
+    def quickly(self, qp: Quadratic, accuracy: float) -> Answer:
+        """The first solver's loose answer to one of many like subproblems.
 
-        For the quick ones Clarabel keeps its set-up for as long as the matrices stay the same.
+        Clarabel keeps its set-up for as long as the matrices stay the same.
         """
         name, loose = self.names[0], max(accuracy, _QUICK_ACCURACY)
-        if name in (cp.CLARABEL, cp.SCS):
-            yield self._attempt(name, qp, loose, _QUICK if name == cp.CLARABEL else {})
-        yield self._attempt(name, qp, accuracy, {})
+        return self._attempt(name, qp, loose, _QUICK if name == cp.CLARABEL else {})
 
     def _attempt(self, name: str, qp: Quadratic, accuracy: float, extra: dict[str, Any]) -> Answer:
         options = accuracy_options(name, accuracy) | extra

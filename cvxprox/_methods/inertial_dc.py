@@ -22,6 +22,7 @@ from .._model.model import Recipe
 from .._model.program import Point
 from .._prox.notation import Notation
 from .._prox.prox import Prox
+from .._prox.stand_ins import chain_multipliers
 from .._reading.dc_split import QUADRATIC_H, H, convex_part
 from .._reading.source import Source
 from .base import Published
@@ -113,16 +114,9 @@ class InertialDC(Published):
 
 
 def _subgradient(prox: Prox, x: Array) -> Array:
-    """Of h. A wide expression has a stand-in, the last entry of its row."""
+    """Of h."""
     point, model = prox.point(x), prox.model
     w = model.output_gradient(point.trace, len(point.trace.outputs) + H)
     if w[model.variables :].any():
-        jacobian = point.jacobian
-        defining = model.rows.equality & (jacobian.pattern.counts > 0)
-        last = jacobian.pattern.pointers[1:] - 1
-        stand_in = jacobian.pattern.col[last]
-        defining &= stand_in >= model.variables
-        defining &= abs(jacobian.values[last]) == 1
-        while np.isfinite(w).all() and (y := defining * w[stand_in] * jacobian.values[last]).any():
-            w -= jacobian.transposed_times(y)  # the chain rule, one level at a time
+        w += point.jacobian.transposed_times(chain_multipliers(point, w))
     return prox.entries(w / np.maximum(model.multiplicity, 1))

@@ -31,6 +31,7 @@ _STRAIGHT = 1e-2  # a move, relative to the gap, over which the distance's slope
 _DRAINED = 0.75  # the share of a row's gaps that has to go for its logarithm to be a better model
 _YIELDING = 1e-3  # the compliance of such a row, whose new target others may contradict
 _FLATTENED = 0.75  # the share of a curvature that a step towards a solution leaves, at least
+_FREEST = 1e3  # the most that a coordinate's scale exceeds the one that its forces suggest
 _TINY = 1e-300  # makes 0 / 0 zero
 
 
@@ -148,13 +149,16 @@ class Refinement:
             added[near.column] = np.where(near.held, 1.0, near.bend / total)
             gradient = gradient.copy()
             gradient[near.column] += near.sign * near.pull
-        if (flat := ~np.isfinite(col)).any():  # it is as free as the freest other
-            col[flat] = (largest((col / self._lengths)[~flat]) or 1.0) * self._lengths[flat]
-        slopes = slopes * self._kept[pattern.row] * col[pattern.col]
+        slopes, is_active = (
+            slopes * self._kept[pattern.row],
+            (rows.equality | (y != 0))[pattern.row],
+        )
+        limited = self._limited(col, point, y, Sparse(pattern, abs(slopes) * is_active))
+        col, added = limited, added * np.where(limited < col, limited / col, 1.0) ** 2
+        slopes = slopes * col[pattern.col]
         norms = np.sqrt(rows.uniform(accumulate(pattern.row, slopes * slopes, len(y))))
         row = 1 / np.where(norms > 0, norms, 1.0)
         slopes *= row[pattern.row]
-        is_active = (rows.equality | (y != 0))[pattern.row]
         leverage = accumulate(pattern.col, slopes * slopes * is_active, len(col))
 
         h, compliance = self._targets(point, near)
@@ -172,6 +176,22 @@ class Refinement:
             self._model.operator is None,
         )
         return _Scaled(qp, col * size, row * size, leverage)
+
+    def _limited(self, col: Array, point: Point, y: Array, active: Sparse) -> Array:
+        """Where a long step leaves next to no curvature, it is the rows that hold a coordinate.
+
+        One that has none is as free as the others in its active rows, or else as the freest.
+        """
+        flat, (pattern, slopes) = ~np.isfinite(col), active
+        forces = abs(point.gradient) + active.transposed_times(abs(y))
+        col = np.where(flat, 0.0, np.minimum(col, _FREEST * np.sqrt(self._lengths / forces)))
+        if not flat.any():
+            return col
+        others = self._model.rows.uniform(pattern.row_max(slopes * col[pattern.col]))
+        used, matched = flat[pattern.col] & (slopes > 0), np.zeros(len(col))
+        np.maximum.at(matched, pattern.col[used], others[pattern.row[used]] / slopes[used])
+        freest = (largest(col / self._lengths) or 1.0) * self._lengths
+        return col + flat * np.minimum(np.where(matched, matched, np.inf), freest)
 
     def _targets(self, point: Point, near: _Gaps | None) -> tuple[Array, Array]:
         """The rows' values and compliances. Gaps shrink by a factor in a step, not by an amount,
@@ -279,12 +299,12 @@ class Refinement:
         rows, jacobian, lengths = self._model.rows, point.jacobian.absolute(), self._lengths
         residual, sizes = point.stationarity(y), np.maximum(abs(point.z), _VANISHING * lengths)
         terms = abs(point.gradient) + jacobian.transposed_times(abs(y))
-        terms += _VANISHING * largest(terms * lengths) / lengths
+        least = _VANISHING * largest(terms * lengths) / lengths
         if near:
             residual[near.column] = np.where(near.held, 0.0, near.force + near.pull)
             sizes[near.column] = abs(point.z[near.column])
-            terms[near.column] += near.bend
-        terms += hessian.absolute().times(abs(point.z))
+            least[near.column] = near.bend  # a residual over this is a gap's relative error
+        terms += least + hessian.absolute().times(abs(point.z))
         h = self._kept * point.h / (rows.uniform(jacobian.times(sizes) + abs(point.h)) + _TINY)
         y = y / (rows.uniform(abs(y)) + _TINY)
         errors = np.concatenate([residual / (terms + _TINY), y - rows.project(y + h)])

@@ -34,6 +34,7 @@ from .newton import EXACT, GOOD_ENOUGH, Refinement
 from .notation import Call, Position
 from .penalty import Penalty
 from .small_gaps import resolved
+from .stand_ins import chain_multipliers
 from .stated import Stated
 from .watch import Watch
 
@@ -143,8 +144,10 @@ class Solver:
         if subproblem.call.multipliers is not None:
             z[:], y[:] = self.penalty.completed(program, subproblem.call, z, y)
         position = geometry.nearby(program.model.box.clip(z), subproblem.call.centre)
+        point = program.at(position.z)
+        y += chain_multipliers(point, point.stationarity(y))
         if subproblem.accept:
-            loose = Solution(subproblem, program.model.trace(position.z), position.gaps, y)
+            loose = Solution(subproblem, point.trace, position.gaps, y)
             if subproblem.accept(loose.iterate):
                 return loose
         return self._refined(subproblem, position, y, _PATIENT)

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._conic.quadratic import Quadratic, only_rows
-from .._conic.solver import Outcome
+from .._conic.solver import Answer, Outcome
 from .._engines.shared.session import Session, Workspace
 from .._errors import ModelError
 from .._linalg.sparse import Array, ragged
@@ -31,6 +31,7 @@ class Stated:
     def __init__(self, session: Session, statement: Statement, symbols: Notation) -> None:
         self._session, self._statement, self._symbols = session, statement, symbols
         self._twins: _Twins | None = None
+        self._is_easy = session.conic.names[0] in (cp.CLARABEL, cp.SCS)  # a loose answer will do
         self._is_refused = False  # by a solver that lacks one of its cones
 
     @cached_property
@@ -69,10 +70,17 @@ class Stated:
             return
         origin = Program(model, Sizes(model)).at(np.zeros(model.n))
         qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
-        for outcome, step in self._session.conic.repeated(qp, accuracy):
+        for outcome, step in self._attempts(qp, accuracy):
             is_point = outcome not in (Outcome.INFEASIBLE, Outcome.UNBOUNDED)
             if is_point and np.isfinite(step.d.sum() + step.y.sum()):
                 yield self._twins.carried(step.d, step.y, z)
+
+    def _attempts(self, qp: Quadratic, accuracy: float) -> Iterator[Answer]:
+        conic = self._session.conic
+        if self._is_easy:
+            yield conic.quickly(qp, accuracy)
+        self._is_easy = False
+        yield next(conic.attempts(qp, accuracy))
 
     def _compiled(self, call: Call) -> Model | None:
         if self._workspace is None or self._is_refused:
