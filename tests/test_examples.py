@@ -98,3 +98,26 @@ def test_risk_parity(example):
 
 def test_power_flow(example):
     assert example["measured"] == pytest.approx(example["prices"].max(), rel=1e-3)
+
+
+def test_optimal_transport(example):
+    assert example["stepped"] == pytest.approx(example["entropic"], rel=1e-8, abs=0)
+    # On a line, the optimal plan matches quantiles.
+    source, target = example["source"].cumsum(), example["target"].cumsum()
+    cuts = np.sort([0, *source[:-1], *target[:-1], 1])
+    here, there = (example["grid"][np.searchsorted(c[:-1], cuts[1:])] for c in (source, target))
+    assert example["result"].value == pytest.approx(np.diff(cuts) @ (here - there) ** 2)
+
+
+def test_poisson_deblurring(example):
+    assert example["result"].status == "optimal" and example["image"].value.min() > 0
+    assert example["errors"]["Restored"] < example["errors"]["Counts"] / 2
+
+
+def test_own_method(example):
+    best, step = example["best"], example["method"].step
+    plain, accelerated = example["results"].values()
+    gaps = np.array([iteration.value - best.value for iteration in accelerated.history])
+    radius = np.linalg.norm(best.primal(example["x"]))
+    assert (gaps <= 2 * radius**2 / (step * np.arange(2, len(gaps) + 2) ** 2)).all()
+    assert gaps[-1] < (plain.value - best.value) / 100
