@@ -1,7 +1,7 @@
 """The inertial proximal method for a difference of convex functions, f = g - h.
 
-Maingé and Moudafi (2008). Without inertia it is the proximal DC algorithm of Sun, Sampaio and
-Candido (2003).
+Andrade, Lopes and Sousa (2021), as Frazão (2022) states it; see also Maingé and Moudafi (2008).
+Without inertia it is the proximal DC algorithm of Sun, Sampaio and Candido (2003).
 """
 
 from __future__ import annotations
