@@ -14,7 +14,7 @@ from ._moved import register_old_modules as _register_old_modules
 from ._version import __version__
 
 if _TYPE_CHECKING:
-    from . import distances
+    from . import atoms, distances
     from ._errors import ModelError
     from ._methods import (
         InertialDC,
@@ -54,6 +54,7 @@ __all__ = [
     "Summable",
     "VariationalInequality",
     "__version__",
+    "atoms",
     "compare",
     "distances",
     "nash",
@@ -93,8 +94,8 @@ if not _TYPE_CHECKING:
         """Loads the solver when it is first used, so that the import costs next to nothing."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        if name == "distances":
-            return _import_module(".distances", __name__)
+        if name in ("atoms", "distances"):
+            return _import_module(f".{name}", __name__)
         modules = (_import_module(home, __name__) for home in _HOMES)
         return globals().setdefault(name, next(vars(m)[name] for m in modules if name in vars(m)))
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,6 +18,7 @@ from cvxpy.lin_ops import lin_utils
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.utilities.solver_context import SolverInfo
@@ -29,8 +30,17 @@ _EXACT = 1e-12  # a rational exponent this close to the user's is the user's
 Huber = type(cp.huber(0.0))  # `cp.huber` itself may be a function
 
 
-def has_conic_form(atom: cp.Expression) -> bool:
-    return _known_class(atom) is not None
+def has_conic_form(kind: type) -> bool:
+    return _known_class(kind) is not None
+
+
+def register_conic_form(kind: type, equivalent: Callable[..., cp.Expression]) -> None:
+    """Teaches CVXPY an atom, by an `equivalent` of affine arguments in its own atoms."""
+
+    def canonicalise(atom: Any, args: list[Any], solver_context: Any = None) -> Any:
+        return Dcp2Cone(solver_context=solver_context).canonicalize_tree(equivalent(*args), False)
+
+    CANON_METHODS[kind] = canonicalise
 
 
 def conic_form(
@@ -40,7 +50,7 @@ def conic_form(
     atom = exact(atom)
     # A perspective is compiled for a solver, whose order of triangles is to be Clarabel's.
     context = SolverInfo(cp.CLARABEL) if isinstance(atom, cp.perspective) else None
-    return CANON_METHODS[_known_class(atom)](atom, list(args), solver_context=context)
+    return CANON_METHODS[_known_class(type(atom))](atom, list(args), solver_context=context)
 
 
 def exact(atom: cp.Expression) -> cp.Expression:
@@ -52,8 +62,8 @@ def exact(atom: cp.Expression) -> cp.Expression:
     return kind(*atom.args, *([atom.original_p, *data[1:]] if kind is Pnorm else data))
 
 
-def _known_class(atom: cp.Expression) -> type | None:
-    return next((kind for kind in type(atom).__mro__ if kind in CANON_METHODS), None)
+def _known_class(kind: type) -> type | None:
+    return next((base for base in kind.__mro__ if base in CANON_METHODS), None)
 
 
 def support(atom: cp.Expression, direction: Array) -> float:

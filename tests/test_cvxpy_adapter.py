@@ -14,8 +14,8 @@ from cvxprox import _cvxpy
 def test_conic_form():
     x = cp.Variable(3)
     atom = cp.sum_largest(x, 2)
-    assert _cvxpy.has_conic_form(atom)
-    assert not _cvxpy.has_conic_form(cp.nlp.sin(x))
+    assert _cvxpy.has_conic_form(type(atom))
+    assert not _cvxpy.has_conic_form(cp.nlp.sin)
     expression, constraints = _cvxpy.conic_form(atom, [x])
     assert expression.is_affine()
     problem = cp.Problem(cp.Minimize(expression), [*constraints, x == [1, 5, 3]])

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from models import cases
 
+from cvxprox import atoms
 from cvxprox._linalg.sparse import Sparse
 from cvxprox._reading.nonsmooth import nonlinear
 from cvxprox._reading.reader import Mode, Reader, given_values
@@ -15,7 +16,7 @@ from cvxprox._reading.survey import Survey
 from cvxprox._reading.variables import Placement
 from cvxprox._tape import builder as building
 from cvxprox._tape.builder import Builder
-from cvxprox._tape.forms import flat, stack
+from cvxprox._tape.forms import dense, flat, stack
 from cvxprox._tape.tape import Tape, Trace
 
 STEP = 1e-6
@@ -170,6 +171,21 @@ DEFINITE = cases("""
     cp.log_det(S) * cp.log_det(S[:2, :2]) + cp.matrix_frac(cp.exp(x), S) / cp.matrix_frac(y, S)
     cp.log_det(cp.kron(np.eye(8), S) + cp.diag(cp.vec(cp.vstack([P] * 4), order="F")))
 """)
+OWN = cases("""
+    atoms.loggamma(3 * P); atoms.erf(X); atoms.atan(4 * X); atoms.asin(X); atoms.acos(X)
+    atoms.cosh(3 * T); atoms.atan2(X, x); atoms.atan2(s, a); atoms.atan2(a, x); atoms.power(P, x)
+    atoms.power(q, q); atoms.power(abs(a), s); atoms.power(p, a); atoms.power(p, w)
+    atoms.power(np.array([0, 1, 2]) / q, 2 + s); atoms.signed_power(X, 1.852)
+    atoms.signed_power(x, 0.54); atoms.signed_power(X, p); atoms.signed_power(x, k)
+    atoms.erf(atoms.power(p, y) @ atoms.atan2(x, y)) * atoms.cosh(s)
+""")
+CODE = cases("""
+    atoms.function(np.linalg.det, Z); atoms.function(lambda m, v: np.sin(m @ v), X, x + y)
+    atoms.function(np.linalg.solve, S, a) * s; atoms.function(np.outer, w, cp.exp(x))
+    atoms.function(np.hypot, X, x, elementwise=True); atoms.function(np.sin, s, elementwise=True)
+    atoms.function(np.sin, X, jacobian=np.cos, elementwise=True)
+    atoms.function(np.sin, x, jacobian=lambda v: np.diag(np.cos(v))) @ atoms.function(np.exp, y)
+""")
 PARAMETRIC = cases("""
     k * x + w; W @ x; x @ W.T; cp.multiply(w, X); x / k; x / w; w / x; k * k * s; cp.exp(w) @ x
     V @ x; cp.multiply(V, X); cp.power(p, k); cp.huber(3 * x, k); cp.quad_form(x, H); H @ H @ x
@@ -179,16 +195,16 @@ PARAMETRIC = cases("""
 
 
 def built(text):
-    return eval(text, {"cp": cp, "np": np, "sp": sp}, vars(leaves()))
+    return eval(text, {"cp": cp, "np": np, "sp": sp, "atoms": atoms}, vars(leaves()))
 
 
 @pytest.mark.filterwarnings("ignore:Reading from a sparse CVXPY expression")
 @pytest.mark.parametrize(
-    "text", AFFINE + PRODUCTS + SMOOTH + KINKED + MATRIX + DEFINITE + PARAMETRIC
+    "text", AFFINE + PRODUCTS + SMOOTH + KINKED + MATRIX + DEFINITE + OWN + CODE + PARAMETRIC
 )
 def test_value_jacobian_and_hessian(text):
     expression = built(text)
-    taped, tol = Taped(expression), 2e-3 if text in MATRIX else 1e-6
+    taped, tol = Taped(expression), 2e-3 if text in MATRIX + CODE else 1e-6
     z = taped.z
     trace = taped.trace(z)
     assert trace.outputs == pytest.approx(flat(expression.value), rel=1e-10, abs=1e-12)
@@ -198,6 +214,17 @@ def test_value_jacobian_and_hessian(text):
     curvature = differences(lambda z: weights @ taped.jacobian(z), z)
     hessian = trace.hessian(weights).to_scipy().toarray()
     assert hessian == pytest.approx(curvature, rel=tol, abs=tol)
+
+
+@pytest.mark.parametrize("text", [text for text in OWN + CODE if "/" not in text])
+def test_cvxpy_has_the_gradients_of_our_atoms(text):
+    expression = built(text)
+    variables = Survey([expression]).variables
+    if any(variable.is_symmetric() and variable.ndim for variable in variables):
+        variables = variables[-1:]
+    gradient = np.vstack([np.atleast_2d(dense(expression.grad[v])) for v in variables])
+    jacobian = (taped := Taped(expression)).jacobian(taped.z)
+    assert pytest.approx(jacobian[:, -len(gradient) :], rel=1e-6, abs=1e-7) == gradient.T
 
 
 @pytest.mark.parametrize("text", ["cp.log_sum_exp(2000 * x)", "cp.logistic(2000 * x)"])

@@ -49,7 +49,7 @@ def test_links_lead_somewhere():
 
 
 def test_the_api_page_has_every_public_name():
-    names = {*cvxprox.__all__, *cvxprox.distances.__all__}
+    names = {*cvxprox.__all__, *cvxprox.distances.__all__, *cvxprox.atoms.__all__}
     for record in (cvxprox.Result, cvxprox.Iteration, cvxprox.Residuals):
         members = [*vars(record), *(field.name for field in fields(record))]
         names |= {name for name in members if not name.startswith("_")}

@@ -20,12 +20,12 @@ class Cancellation:
         self._z = np.random.default_rng(0).uniform(1, 2, len(tape.coordinates))
 
     def outputs(self, given: Array) -> Array:
-        trace, suspects = Trace(self._tape, given, self._z), self._suspects
+        trace, suspects = Trace(self._tape, given, self._z, calls=False), self._suspects
         terms = trace.summands()[suspects]
         vanishes = abs(trace.outputs[suspects]) < ROUNDING * terms
         if not vanishes.any():
             return suspects[:0]
         # Large constants that cancel must not hide a slope that does not.
-        varying = terms - Trace(self._tape, given, 0 * self._z).summands()[suspects]
+        varying = terms - Trace(self._tape, given, 0 * self._z, calls=False).summands()[suspects]
         slopes = accumulate(self._tape.outputs.pattern.row, abs(trace.jacobian), len(trace.outputs))
         return suspects[vanishes & (slopes[suspects] < ROUNDING * varying)]

@@ -23,6 +23,7 @@ from scipy.special import roots_sh_legendre
 from .. import _cvxpy
 from .._linalg.sparse import Array
 from .._tape.forms import dense
+from ..atoms._function import Function
 
 _TAKE_SPARSE = (MulExpression, QuadForm, NegExpression, cp.transpose, Wrap)
 _SAME_SIZE = (NegExpression, cp.real, cp.imag)  # as their argument's terms
@@ -92,6 +93,8 @@ class Evaluation:
         try:
             value = self._numeric(node, args)
         except ValueError:  # which LinAlgError is
+            if isinstance(node, Function):
+                raise
             value = np.nan
         return value if sp.issparse(value) else _shaped(np.asarray(value), node.shape)
 

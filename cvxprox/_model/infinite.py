@@ -12,7 +12,7 @@ ABSENT = 1e20  # a number this large is infinite
 
 def only_bounds_are_infinite(tape: Tape, given: Array, rows: Rows) -> bool:
     """Whether each infinite number makes an inequality, or a piece of a maximum, idle."""
-    slots = Trace(tape, given, np.zeros(len(tape.coordinates))).slots
+    slots = Trace(tape, given, np.zeros(len(tape.coordinates)), calls=False).slots
     varies = np.zeros(len(slots), dtype=bool)
     varies[tape.coordinates] = True
     for level in tape.levels:

@@ -118,6 +118,7 @@ class Model:
         self.rows = builder.rows()
         self.jacobian, self.jacobian_entries = self.tape.outputs.pattern.rows(1, 1 + self.m)
         self.exact_hessian = builder.exact_hessian
+        self.has_objective = bool(self.tape.outputs.pattern.counts[0])
         self.definite_orders = [triangle.order for _, triangle in builder.matrices.values()]
         # Whether there are coordinates whose values only a solve can tell.
         self.loose = self.n > self.variables + builder.tied
@@ -208,6 +209,7 @@ class Model:
             )
         if self._fresh or self._parametric_box:
             self.box = self._find_box()
+            self.tape.bounds = (self.box.lower, self.box.upper)
         self._fresh = False
 
     def _find_box(self) -> Box:
@@ -215,7 +217,7 @@ class Model:
         entries = self.jacobian.pointers[rows]
         slopes = offsets = np.zeros(0)
         if len(rows):
-            origin = self.trace(np.zeros(self.n))
+            origin = self.origin()
             slopes = origin.jacobian[self.jacobian_entries][entries]
             offsets = origin.outputs[1 + rows]
         implied = np.zeros(self.m, dtype=bool)
@@ -225,6 +227,10 @@ class Model:
 
     def trace(self, z: Array) -> Trace:
         return Trace(self.tape, self._given, z)
+
+    def origin(self) -> Trace:
+        """The trace at zero, from which affine rows are read."""
+        return Trace(self.tape, self._given, np.zeros(self.n), calls=False)
 
     def evaluate(self, expression: cp.Expression, z: Array) -> Any:
         """CVXPY's value of an expression in the user's variables at z, or NaN if it has none."""

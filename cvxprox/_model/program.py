@@ -112,11 +112,12 @@ class Point:
 
     def __init__(self, program: Program, trace: Trace) -> None:
         self.program, self.model, self.trace = program, program.model, trace
-        self.z = trace.z
+        self.z, trace.units = trace.z, program.sizes.units
         self.h = trace.outputs[1 : 1 + self.model.m]
         self.value: float = trace.outputs.item(program.objective)
         if program.term:
             self.value += program.term.value(self.z)
+        self._hides_units = self.model.tape.calls_user
         self._gradient: Array | None = None
         self._hessian: tuple[Array, Sparse] | None = None
         self._violation: Array | None = None
@@ -126,6 +127,8 @@ class Point:
         sizes = self.program.sizes
         if sizes.units is None:
             sizes.units = natural_units(self.model, self.z)
+        if self._hides_units:
+            sizes.units, self._hides_units = self.trace.resolved(sizes.units), False
         return sizes.units
 
     @property

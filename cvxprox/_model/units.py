@@ -56,6 +56,7 @@ def natural_units(model: Model, start: Array) -> Array:
     for count in range(_ROUNDS if guessed else 1):
         z = np.where(missing, generic_point(model, units), start) if missing.any() else start
         trace = model.trace(z)
+        trace.units = np.where(missing | (start == 0), units, abs(start))
         estimates = _estimates(model, trace, missing, only_affine=guessed and not count)
         sizes = _with_start(model, estimates, np.where(missing, 0.0, abs(start)))
         if np.isnan(sizes).any():

@@ -143,7 +143,7 @@ def _bounds(model: Model) -> Bounds:
     column = pattern.col[entries]
     if not (wanted := (column < model.variables) & ~np.isin(column, stated.column)).any():
         return stated.tightest()
-    origin = model.trace(np.zeros(model.n))
+    origin = model.origin()
     slope = origin.jacobian[model.jacobian_entries][entries]
     implied = Bounds(rows, column, slope, 0.0 - origin.outputs[1 + rows] / slope)
     implied = implied.where(wanted & np.isfinite(implied.limit))

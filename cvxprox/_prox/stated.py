@@ -68,7 +68,7 @@ class Stated:
         model = self._compiled(call)
         if model is None or self._twins is None:
             return
-        origin = Program(model, Sizes(model)).at(np.zeros(model.n))
+        origin = Program(model, Sizes(model)).on(model.origin())
         qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
         for outcome, step in self._attempts(qp, accuracy):
             is_point = outcome not in (Outcome.INFEASIBLE, Outcome.UNBOUNDED)

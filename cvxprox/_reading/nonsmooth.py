@@ -22,7 +22,7 @@ from .constraints import impose, impose_semidefinite, impose_symmetry, interleav
 from .linear import lines, total
 from .opaque import opaque
 from .reader import Mode, Reader, Rules
-from .smooth import SMOOTH, is_quadratic, keep_positive, scan
+from .smooth import is_quadratic, keep_positive, scan, smooth_rule
 from .survey import CURVED, LOOSE, PARAMETER, STEP_ATOMS, VARIABLE, hidden_parameters
 
 _KINKED = Rules()
@@ -31,7 +31,7 @@ _SPECTRAL = (cp.lambda_max, cp.sigma_max, cp.normNuc)
 
 def nonlinear(reader: Reader, atom: Any, polarity: int) -> Form:
     """The rule for every atom that is not in the table of linear ones."""
-    smooth, kinked = SMOOTH.get(type(atom)), _KINKED.get(type(atom))
+    smooth, kinked = smooth_rule(type(atom)), _KINKED.get(type(atom))
     if isinstance(atom, cp.quad_over_lin):
         _note_divisor(reader, atom.args[1])
     if isinstance(atom, MatrixFrac) and polarity > 0 and reader.survey.deserves_cone(atom.args[1]):
@@ -218,9 +218,10 @@ def _eigenvalue_ratio(reader: Reader, atom: Any, polarity: int) -> Form:
 @_KINKED(*STEP_ATOMS)
 def _step(reader: Reader, atom: Any, polarity: int) -> Form:
     if not reader.disciplined:
+        example = ", as sign(q) * abs(q)**p by cvxprox.atoms.signed_power(q, p)"
         raise ModelError(
             f"{quote(atom)} is piecewise constant, which only a DQCP model may be. "
-            "Replace it by a continuous expression."
+            f"Replace it by a continuous expression{example * isinstance(atom, cp.sign)}."
         )
     form, evaluate = reader.read(atom.args[0]), atom.numeric
     values: Callable[[Array], Array] = lambda u: np.broadcast_to(evaluate([u]), u.shape)  # noqa: E731
@@ -263,7 +264,7 @@ def _epigraph(reader: Reader, atom: Any, polarity: int) -> Form:
     """CVXPY's cones for an atom, over arguments that may be anything."""
     if isinstance(atom, PartialProblem):
         expression, constraints = atom.args[0].objective.expr, atom.args[0].constraints
-    elif _cvxpy.has_conic_form(atom):
+    elif _cvxpy.has_conic_form(type(atom)):
         args = [_stand_in(reader, atom, k, polarity) for k in range(len(atom.args))]
         baked = hidden_parameters(atom) if not isinstance(atom, _cvxpy.Huber) else []
         if isinstance(atom, QuadForm) and reader.traits(atom.args[1]) & PARAMETER:

@@ -89,6 +89,6 @@ class _AtomFunction:
             gradient = np.concatenate([flat(part.real) for part in parts])
             if gradient.shape == u.shape:
                 return np.concatenate([flat(part) for part in self._arguments(gradient)])
-        step = _DIFFERENCE * max(1.0, float(abs(u).max()))
+        step = _DIFFERENCE * (float(abs(u).max()) or 1.0)
         changes = [self(u + move) - self(u - move) for move in step * np.eye(len(u))]
         return np.array(changes) / (2 * step)

@@ -149,7 +149,7 @@ class Reader:
             return 0
         if expression.is_nonneg() or expression.is_nonpos():
             return 1 if expression.is_nonneg() else -1
-        if self.traits(expression) == PARAMETER:
+        if self.traits(expression) & (VARIABLE | PARAMETER) == PARAMETER:
             return int(self.builder.guard(expression, _common_sign)[0])
         return 0
 

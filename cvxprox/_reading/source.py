@@ -16,10 +16,21 @@ from .._errors import ModelError, quote
 from .._linalg.sparse import Array
 from .._tape.forms import dense
 from .._tape.operators import Operator
+from ..atoms._function import Function
 from . import claims
 from .reader import Reader
 from .real_form import RealForm
-from .survey import COMPLEX, CURVED, NOT_DCP, NOT_DQCP, PARAMETER, Survey
+from .survey import (
+    COMPLEX,
+    CURVED,
+    MISSIGNED,
+    NO_CONES,
+    NOT_DCP,
+    NOT_DQCP,
+    PARAMETER,
+    USER_CODE,
+    Survey,
+)
 from .variables import Placement
 
 
@@ -154,11 +165,18 @@ class Source:
                     _cvxpy.store_value(twin, value)
                 return
 
+    @cached_property
+    def functions(self) -> list[Function]:
+        """The user's functions of variables."""
+        return [atom for atom in self.written.survey.nonlinear if isinstance(atom, Function)]
+
     @property
     def has_functions(self) -> bool:
         """Whether the model depends on code of the user's, and on whatever that reads."""
         callbacks = any(isinstance(parameter, cp.CallbackParam) for parameter in self.parameters)
-        return callbacks or bool(self.field and self.field.function)
+        return callbacks or bool(
+            self.survey.found & USER_CODE or (self.field and self.field.function)
+        )
 
     def current_values(self) -> dict[int, Any]:
         """The values that the user's variables hold now, by id."""
@@ -167,12 +185,21 @@ class Source:
 
     @cached_property
     def is_dcp(self) -> bool:
-        return not self._roots & NOT_DCP and self._obeys("is_dcp")
+        """Whether the model is DCP in atoms that have cones."""
+        return not self._roots & (NOT_DCP | NO_CONES) and self._obeys("is_dcp")
+
+    @cached_property
+    def is_convex(self) -> bool:
+        """Whether it is DCP in any atoms. Without cones, x**3 is a polynomial and not convex."""
+        if not self._roots & NO_CONES:
+            return self.is_dcp
+        return not self._roots & (NOT_DCP | MISSIGNED) and self._obeys("is_dcp")
 
     @cached_property
     def is_dqcp(self) -> bool:
         """Whether the model is DQCP and not DCP."""
-        return not (self._roots & NOT_DQCP or self.is_dcp or self.field) and self._obeys("is_dqcp")
+        is_ruled_out = self._roots & (NOT_DQCP | NO_CONES) or self.is_dcp or self.field
+        return not is_ruled_out and self._obeys("is_dqcp")
 
     @cached_property
     def _roots(self) -> int:

@@ -27,6 +27,9 @@ from cvxpy.transforms import indicator
 from .. import _cvxpy
 from .._errors import ModelError, quote
 from .._tape.forms import dense
+from .._tape.operations import of_atom
+from ..atoms._base import OwnAtom
+from ..atoms._function import Function
 from . import claims
 
 # What an expression has in it, as bits.
@@ -40,6 +43,8 @@ LOOSE = 64  # an atom whose epigraph only a solve can make tight
 NOT_DCP = 128  # a product of variables, or a wave. Without this bit only CVXPY can tell.
 NOT_DQCP = 256  # such a term, added to another that varies
 COMPLEX = 512
+NO_CONES = 1024  # an atom that no conic solver takes, whatever its curvature
+USER_CODE = 2048  # a function of the user's
 
 _UNDISCIPLINED = MISSIGNED | NOT_DCP | NOT_DQCP
 
@@ -52,11 +57,9 @@ _DEEPEST = 2000  # CVXPY's own recursion would overflow the C stack not far beyo
 _FRAMES = 10
 _SMALL_MATRIX = 12  # up to this order, a semidefinite cone costs less than the rest of a step
 _TIED = (cp.abs, cp.norm1, cp.norm_inf, cp.max, cp.min, cp.maximum, cp.minimum, cp.cummax, Pnorm)
-_SMOOTH = (
+_SMOOTH = (  # beside those that are one operation
     *(_cvxpy.Huber, cp.cumprod, cp.one_minus_pos, cp.log_sum_exp, cp.quad_over_lin, QuadForm),
-    *(Power, Prod, cp.entr, cp.exp, cp.kl_div, cp.log, cp.logistic, cp.rel_entr, cp.xexp),
-    *(cp.nlp.asinh, cp.nlp.atanh, cp.nlp.normcdf, cp.nlp.sinh, cp.nlp.tan, cp.nlp.tanh),
-    *(cp.log_det, cp.tr_inv, MatrixFrac),
+    *(Power, Prod, cp.kl_div, cp.rel_entr, cp.xexp, cp.log_det, cp.tr_inv, MatrixFrac),
 )
 # CVXPY calls these increasing, whatever the sign of their argument.
 _INCREASING_IF_POSITIVE = (cp.xexp, cp.cumprod, cp.pf_eigenvalue, cp.eye_minus_inv)
@@ -66,7 +69,9 @@ _INCREASING_IF_POSITIVE = (cp.xexp, cp.cumprod, cp.pf_eigenvalue, cp.eye_minus_i
 def _own_traits(kind: type) -> int:
     if issubclass(kind, (cp.nlp.sin, cp.nlp.cos)):
         return CURVED | NOT_DCP
-    if issubclass(kind, _SMOOTH):
+    if issubclass(kind, OwnAtom) and not _cvxpy.has_conic_form(kind):
+        return CURVED | NO_CONES | (USER_CODE if issubclass(kind, Function) else 0)
+    if issubclass(kind, _SMOOTH) or of_atom(kind):
         return CURVED
     if issubclass(kind, AffAtom):
         return 0
@@ -192,7 +197,7 @@ class Survey:
         if not below & VARIABLE:
             if isinstance(atom, claims.SIGNED_IN_DOMAIN):
                 self.signed_constants.append(atom)
-            return below & PARAMETER
+            return below & PARAMETER | traits & USER_CODE
         self._nonlinear.append(atom)
         if isinstance(atom, Power):
             traits |= self._power(atom, below)

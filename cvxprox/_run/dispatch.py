@@ -21,6 +21,7 @@ import scipy.sparse as sp
 from .. import _cvxpy
 from .._errors import ModelError
 from .._linalg.sparse import Array
+from .._model.evaluation import Evaluation
 from .._reading.source import Source
 from .._results.record import Iteration
 from .._results.result import Result
@@ -235,6 +236,9 @@ def _readings(source: Source, outcome: Outcome) -> list[Array]:
             if isinstance(parameter, cp.CallbackParam):
                 value = parameter.value
                 readings.append(np.ravel(value.tocoo().data if sp.issparse(value) else value))
+        if source.functions and isinstance(outcome, Result):
+            at = Evaluation(outcome._solution.values)
+            readings += [np.ravel(at(function)) for function in source.functions]
         if source.field and source.field.function and isinstance(outcome, Result):
             x = np.concatenate([flat(outcome.primal(v)) for v in source.field.expressions])
             readings.append(source.field.function(x))
@@ -251,7 +255,7 @@ def _confirm(theirs: list[Array], ours: list[Array]) -> None:
 
     if len(theirs) != len(ours) or not all(map(is_same, theirs, ours)):
         raise ModelError(
-            "F or a CallbackParam has other values on the executor's workers than here. A function "
-            "that is imported from a module does not see the Parameters that are sent with the "
-            "model. Make it a closure over them, or use `executor=None`."
+            "F, a `function` or a CallbackParam has other values on the executor's workers than "
+            "here. A function that is imported from a module does not see the Parameters that are "
+            "sent with the model. Make it a closure over them, or use `executor=None`."
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import cvxpy as cp
@@ -80,7 +80,8 @@ def solve_once(problem: Any, options: Options) -> Result:
                 for holder, value in duals:
                     holder.save_value(value)
             elif run.last is not None:
-                write_back(problem, source, report(run, algorithm))
+                with suppress(Exception):  # a function of the user's may fail once more
+                    write_back(problem, source, report(run, algorithm))
             else:
                 write_duals(source, {})
             raise

@@ -42,7 +42,7 @@ def report(run: Run, algorithm: Method) -> Result:
         )
     return Result(
         status,
-        run.guarantee if status == cp.OPTIMAL else None,
+        _guarantee(source, run.guarantee) if status == cp.OPTIMAL else None,
         message + caveats(source, status, last),
         (source.sign * INFINITE_VALUES[status] if status in INFINITE_VALUES else value) + 0.0,
         algorithm,
@@ -57,6 +57,14 @@ def report(run: Run, algorithm: Method) -> Result:
         _derivatives=Derivatives(last.point, last.y) if last else None,
         conic_solves=session.conic.solves,
     )
+
+
+def _guarantee(source: Source, found: str | None) -> str | None:
+    """What the run found at the point, with what the model's atoms add to that or take away."""
+    if source.is_convex and not source.field:
+        return "global"
+    is_estimated = any(function.routine.hessian is None for function in source.functions)
+    return "stationary" if found == "local" and is_estimated else found
 
 
 def empty_solution(source: Source) -> Solution:

@@ -191,7 +191,10 @@ class Effects:
         readings = [dense(p.value).ravel() for p in self._callbacks]
         if operator and source.field and source.field.function:
             readings.append(operator.value(self._face.point.trace))
-        return np.concatenate(readings)
+        if source.functions:  # at the same arguments
+            trace = self._face.point.trace
+            readings.append(Trace(trace.tape, trace.slots, trace.z).outputs)
+        return np.concatenate([[], *readings])
 
     @cached_property
     def _callbacks(self) -> list[cp.Parameter]:

@@ -91,8 +91,7 @@ class Builder:
 
     def apply(self, operation: type[ops.Operation], form: Form, data: Any = None) -> Form:
         """An elementwise operation."""
-        if self._too_dense(form, form):
-            form = self.lift(form)
+        form = self.narrowed(form)
         degree = min(form.degree * (2 if operation is ops.Square else NONLINEAR), NONLINEAR)
         return self._record(operation, (form,), form.size, degree, form.width, data)
 
@@ -106,6 +105,13 @@ class Builder:
             left, right = self.lift(left), self.lift(right)
         degree, width = min(left.degree + right.degree, NONLINEAR), left.width + right.width
         return self._record(ops.Product, (left, right), left.size, degree, width, None)
+
+    def combine(self, operation: type[ops.Operation], left: Form, right: Form) -> Form:
+        """An elementwise operation of two inputs."""
+        left, right = self.narrowed(left), self.narrowed(right)
+        degree = NONLINEAR if left.degree or right.degree else 0
+        width = left.width + right.width
+        return self._record(operation, (left, right), left.size, degree, width, None)
 
     def frozen(self, operation: type[ops.Operation], form: Form, size: int, data: Any) -> Form:
         """An operation whose derivative is taken to be zero."""
@@ -131,6 +137,10 @@ class Builder:
         stand_in = self.tie(ops.Identity, form, form.size)
         self.constrain(form - stand_in, None, equality=True)
         return stand_in
+
+    def narrowed(self, form: Form) -> Form:
+        """`form`, or a stand-in if a function of each entry would fill the Hessian."""
+        return self.lift(form) if self._too_dense(form, form) else form
 
     def shared(self, form: Form, uses: int) -> Form:
         """`form`, or a stand-in if using its entries so often would fill the Jacobian."""
@@ -197,8 +207,10 @@ class Builder:
 
     def domain(self, form: Form, origin: Any, steep: bool) -> None:
         """Keeps form >= 0. A `steep` function has an infinite slope at the edge."""
+        if not form.val.all():  # an entry that is always zero could never be strictly inside
+            form = form.take(np.unique(form.row[form.val != 0]))
         key = (steep, form.key())
-        if form.degree and key not in self._known_domains:
+        if form.degree and form.size and key not in self._known_domains:
             self._known_domains.add(key)
             rows = self.constrain(-form, origin)
             self.domains.append(rows)

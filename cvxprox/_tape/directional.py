@@ -17,6 +17,9 @@ class Directional:
     """Forward mode for first derivatives, and reverse over forward mode for second ones."""
 
     def __init__(self, trace: Trace) -> None:
+        if trace.tape.calls_user:
+            units, trace = trace.units, Trace(trace.tape, trace.slots, trace.z)
+            trace.units, trace.moves_parameters = units, True
         trace.jacobian  # noqa: B018 (fills in the slopes)
         self._trace, self._tape = trace, trace.tape
 
@@ -46,9 +49,10 @@ class Directional:
         level, (left, right, second) = self._tape.levels[depth], self._seconds[depth]
         bends = accumulate(left, _times(second, moves[right]), len(moves))
         bends = _times(bends, adjoints[level.owner])
-        for operation, inputs, slots, _ in level.active:
-            if blocks := operation.blocks:
-                at, own = (self._trace._inputs[depth][inputs], adjoints[slots]), moves[inputs]
+        for batch in level.active:
+            if blocks := batch.operation.blocks:
+                (operation, u, _), inputs = self._trace._at(depth, batch), batch.inputs
+                at, own = (u, adjoints[batch.slots]), moves[inputs]
                 products = operation.products(*at, [own[block.leading, None] for block in blocks])
                 crossed = operation.crossed(*at, [own[block.others] for block in blocks])
                 for block, product, cross in zip(blocks, products, crossed, strict=True):
@@ -60,11 +64,12 @@ class Directional:
     def _seconds(self) -> list[tuple[Array, Array, Array]]:
         """For each level, the symmetric matrix of second derivatives by its inputs, as triplets."""
         found = []
-        for level, u in zip(self._tape.levels, self._trace._inputs, strict=True):
-            parts = [(level.owner[:0], level.owner[:0], u[:0])]
-            for operation, inputs, slots, _ in level.active:
-                left, right = (side + inputs.start for side in operation.pairs())
-                second, mixed = operation.second(u[inputs], self._trace.slots[slots]), left != right
+        for depth, level in enumerate(self._tape.levels):
+            parts = [(level.owner[:0], level.owner[:0], np.zeros(0))]
+            for batch in level.active:
+                operation, u, value = self._trace._at(depth, batch)
+                left, right = (side + batch.inputs.start for side in operation.pairs())
+                second, mixed = operation.second(u, value), left != right
                 parts += [(left, right, second), (right[mixed], left[mixed], second[mixed])]
             left, right, second = map(np.concatenate, zip(*parts, strict=True))
             found.append((left, right, second))

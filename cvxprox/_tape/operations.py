@@ -4,21 +4,40 @@ One object does all the operations of its kind on one level of the tape. Each in
 output, its `owner`. A value is NaN outside the operation's domain.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar
+from __future__ import annotations
 
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, ClassVar, Protocol, Self
+
+import cvxpy as cp
 import numpy as np
 from scipy.special import expit, ndtr, xlogy
 
 from .._linalg.sparse import Array
 from .blocks import Block
 
-TIE = 1e-7  # pieces this close, relative to their size, are both active
+# These three are shares of the natural sizes of an operation's inputs.
+TIE = 1e-7  # pieces this close are both active
 TIP = 1e-4  # a norm this small counts as being at its kink
 BRINK = 1e-8  # an input this small counts as being at the edge of its domain
 
 _EDGE = 1e-30  # where a slope that is infinite at zero is taken instead
 _ROUNDING = 1e-11  # an input this far below zero is zero, for a domain that includes its edge
+
+_OF_ATOMS: dict[type, type[Operation]] = {}
+
+
+class Surroundings(Protocol):
+    """What the tape knows of an operation's inputs at a point, beside their values."""
+
+    @property
+    def sizes(self) -> Array:
+        """The natural size of each, which does not vanish where the input does."""
+
+    @property
+    def room(self) -> tuple[Array, Array]:
+        """How far each can fall and rise within the bounds. Both are NaN for one that is fixed."""
 
 
 class Operation:
@@ -26,12 +45,26 @@ class Operation:
 
     has_edge: ClassVar = False  # whether its domain is u >= 0, with a curvature that has no limit
     is_elementwise: ClassVar = False  # whether all entries of one use meet the same function
+    is_homogeneous: ClassVar = False  # whether the inputs' sizes give that of the output
+    is_dimensionless: ClassVar = False  # whether 1 is a natural size of its input
+    saturates: ClassVar = False  # whether it is, and the function is flat far out on some side
+    is_relative: ClassVar = False  # whether its derivatives or pieces depend on `surroundings`
+    calls_user: ClassVar = False  # whether it runs the user's code
+    domain: ClassVar = (-np.inf, np.inf)  # of its first input, with an infinite slope at the edge
+
     blocks: Sequence[Block] = ()  # of second derivatives, beside those of the `pairs`
+    surroundings: Surroundings
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
         """`sizes` and `data` hold the number of outputs and the settings of each use."""
         self.size = sum(sizes)
         self.owner = np.arange(self.size)
+
+    def within(self, surroundings: Surroundings) -> Self:
+        """This operation, for use at one point."""
+        local = copy.copy(self)
+        local.surroundings = surroundings
+        return local
 
     def pairs(self) -> tuple[Array, Array]:
         """The pairs of inputs, each once, whose second derivative may be nonzero."""
@@ -65,31 +98,49 @@ class Operation:
 
     def natural_sizes(self, constants: Array) -> Array:
         """What is known of the size of each input, given that of its constant term."""
-        return constants
+        return np.maximum(constants, 1.0) if self.is_dimensionless or self.saturates else constants
+
+    def output_sizes(self, sizes: Array, value: Array) -> Array:
+        """The natural sizes of the outputs, from the inputs' and from one `value`."""
+        if self.is_homogeneous:
+            return abs(self.value(sizes))
+        return np.ones(self.size) if self.is_dimensionless or self.saturates else abs(value)
 
     def pieces(self, u: Array, value: Array) -> Array | None:
         """How many smooth pieces meet at each output, or None for a smooth operation."""
         return None
 
 
-def _elementwise(
+def elementwise(
     value: Callable[[Array], Array],
     first: Callable[[Array, Array], Array],
     second: Callable[[Array, Array], Array],
-    has_edge: bool = False,
+    atom: type | None = None,
+    **traits: Any,
 ) -> type[Operation]:
+    """All that is said of a smooth function of one number, such as one of CVXPY's atoms.
+
+    The derivatives take the input and the value. The `traits` are those of `Operation`.
+    """
     methods: dict[str, Any] = {"value": value, "first": first, "second": second}
     members = {name: staticmethod(method) for name, method in methods.items()}
-    return type(
-        "Elementwise", (Operation,), {**members, "has_edge": has_edge, "is_elementwise": True}
-    )
+    operation = type("Elementwise", (Operation,), {**members, **traits, "is_elementwise": True})
+    if atom:
+        _OF_ATOMS[atom] = operation
+    return operation
+
+
+def of_atom(kind: type) -> type[Operation] | None:
+    """The operation that a class of atoms applies to its broadcast arguments, if that is all."""
+    inherited = filter(None, map(_OF_ATOMS.get, kind.__mro__))
+    return getattr(kind, "operation", None) or next(inherited, None)
 
 
 def _closed(u: Array) -> Array:
     return np.where(u >= -_ROUNDING, np.maximum(u, 0.0), np.nan)
 
 
-def _off_edge(u: Array) -> Array:
+def off_edge(u: Array) -> Array:
     return np.where(u > 0, u, _EDGE)
 
 
@@ -97,37 +148,74 @@ def _normal_density(u: Array) -> Array:
     return np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
 
 
-Identity = _elementwise(lambda u: u, lambda u, v: np.ones(len(u)), lambda u, v: np.zeros(len(u)))
-Square = _elementwise(np.square, lambda u, v: u + u, lambda u, v: np.full(len(u), 2.0))
-Exp = _elementwise(np.exp, lambda u, v: v, lambda u, v: v)
-Log = _elementwise(np.log, lambda u, v: 1 / u, lambda u, v: -1 / (u * u))
-Log1p = _elementwise(np.log1p, lambda u, v: 1 / (1 + u), lambda u, v: -1 / (1 + u) ** 2)
-Entropy = _elementwise(
+POSITIVE = (0.0, np.inf)
+
+Identity = elementwise(
+    lambda u: u, lambda u, v: np.ones(len(u)), lambda u, v: np.zeros(len(u)), is_homogeneous=True
+)
+Square = elementwise(
+    np.square, lambda u, v: u + u, lambda u, v: np.full(len(u), 2.0), is_homogeneous=True
+)
+Exp = elementwise(np.exp, lambda u, v: v, lambda u, v: v, cp.exp, saturates=True)
+Log = elementwise(np.log, lambda u, v: 1 / u, lambda u, v: -1 / (u * u), cp.log, domain=POSITIVE)
+Log1p = elementwise(
+    np.log1p,
+    lambda u, v: 1 / (1 + u),
+    lambda u, v: -1 / (1 + u) ** 2,
+    cp.log1p,
+    domain=(-1.0, np.inf),
+    is_dimensionless=True,
+)
+Entropy = elementwise(
     lambda u: -xlogy(_closed(u), _closed(u)),
-    lambda u, v: -1 - np.log(_off_edge(u)),
-    lambda u, v: -1 / _off_edge(u),
+    lambda u, v: -1 - np.log(off_edge(u)),
+    lambda u, v: -1 / off_edge(u),
+    cp.entr,
+    domain=POSITIVE,
     has_edge=True,
 )
-Logistic = _elementwise(
-    lambda u: np.logaddexp(0, u), lambda u, v: expit(u), lambda u, v: expit(u) * expit(-u)
+elementwise(
+    lambda u: np.logaddexp(0, u),
+    lambda u, v: expit(u),
+    lambda u, v: expit(u) * expit(-u),
+    cp.logistic,
+    saturates=True,
 )
-Sin = _elementwise(np.sin, lambda u, v: np.cos(u), lambda u, v: -v)
-Cos = _elementwise(np.cos, lambda u, v: -np.sin(u), lambda u, v: -v)
-Tan = _elementwise(
+elementwise(np.sin, lambda u, v: np.cos(u), lambda u, v: -v, cp.nlp.sin, is_dimensionless=True)
+elementwise(np.cos, lambda u, v: -np.sin(u), lambda u, v: -v, cp.nlp.cos, is_dimensionless=True)
+elementwise(
     lambda u: np.where(abs(u) < np.pi / 2, np.tan(u), np.nan),
     lambda u, v: 1 + v * v,
     lambda u, v: 2 * v * (1 + v * v),
+    cp.nlp.tan,
+    domain=(-np.pi / 2, np.pi / 2),
+    is_dimensionless=True,
 )
-Sinh = _elementwise(np.sinh, lambda u, v: np.cosh(u), lambda u, v: v)
-Tanh = _elementwise(np.tanh, lambda u, v: 1 - v * v, lambda u, v: 2 * v * (v * v - 1))
-Asinh = _elementwise(
-    np.arcsinh, lambda u, v: 1 / np.hypot(1, u), lambda u, v: -u / np.hypot(1, u) ** 3
+elementwise(np.sinh, lambda u, v: np.cosh(u), lambda u, v: v, cp.nlp.sinh, is_dimensionless=True)
+elementwise(
+    np.tanh, lambda u, v: 1 - v * v, lambda u, v: 2 * v * (v * v - 1), cp.nlp.tanh, saturates=True
 )
-Atanh = _elementwise(
-    np.arctanh, lambda u, v: 1 / (1 - u * u), lambda u, v: 2 * u / (1 - u * u) ** 2
+elementwise(
+    np.arcsinh,
+    lambda u, v: 1 / np.hypot(1, u),
+    lambda u, v: -u / np.hypot(1, u) ** 3,
+    cp.nlp.asinh,
+    is_dimensionless=True,
 )
-NormalCdf = _elementwise(
-    ndtr, lambda u, v: _normal_density(u), lambda u, v: -u * _normal_density(u)
+elementwise(
+    np.arctanh,
+    lambda u, v: 1 / (1 - u * u),
+    lambda u, v: 2 * u / (1 - u * u) ** 2,
+    cp.nlp.atanh,
+    domain=(-1.0, 1.0),
+    is_dimensionless=True,
+)
+elementwise(
+    ndtr,
+    lambda u, v: _normal_density(u),
+    lambda u, v: -u * _normal_density(u),
+    cp.nlp.normcdf,
+    saturates=True,
 )
 
 
@@ -146,7 +234,7 @@ class Evaluation(Operation):
 class _WithNumber(Operation):
     """An elementwise function with one number `p` as its setting."""
 
-    is_elementwise = True
+    is_elementwise = is_homogeneous = True
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
         super().__init__(sizes, data)
@@ -178,10 +266,10 @@ class PositivePower(_WithNumber):
         return _closed(u) ** self.p
 
     def first(self, u: Array, value: Array) -> Array:
-        return self.p * _off_edge(u) ** (self.p - 1)
+        return self.p * off_edge(u) ** (self.p - 1)
 
     def second(self, u: Array, value: Array) -> Array:
-        return self.p * (self.p - 1) * _off_edge(u) ** (self.p - 2)
+        return self.p * (self.p - 1) * off_edge(u) ** (self.p - 2)
 
 
 class ConcavePower(PositivePower):
@@ -191,18 +279,19 @@ class ConcavePower(PositivePower):
     edge with this slope, it is with the true one too: the edge's multiplier takes up the rest.
     """
 
+    is_relative = True
     _NEAREST: ClassVar = 1e-12
     _STEEPEST: ClassVar = 1e6
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
         super().__init__(sizes, data)
-        self._floor = np.maximum((self._STEEPEST / self.p) ** (1 / (self.p - 1)), self._NEAREST)
+        self._share = np.maximum((self._STEEPEST / self.p) ** (1 / (self.p - 1)), self._NEAREST)
 
     def first(self, u: Array, value: Array) -> Array:
-        return super().first(np.maximum(u, self._floor), value)
+        return super().first(np.maximum(u, self._share * self.surroundings.sizes), value)
 
     def second(self, u: Array, value: Array) -> Array:
-        return np.where(u > self._floor, super().second(u, value), 0.0)
+        return np.where(u > self._share * self.surroundings.sizes, super().second(u, value), 0.0)
 
 
 class RootOfSquares(ConcavePower):
@@ -215,6 +304,8 @@ class RootOfSquares(ConcavePower):
 class AbsolutePower(_WithNumber):
     """|u|^p for p > 1."""
 
+    is_relative = True
+
     def value(self, u: Array) -> Array:
         return abs(u) ** self.p
 
@@ -222,11 +313,14 @@ class AbsolutePower(_WithNumber):
         return self.p * np.sign(u) * abs(u) ** (self.p - 1)
 
     def second(self, u: Array, value: Array) -> Array:
-        return self.p * (self.p - 1) * np.maximum(abs(u), _ROUNDING) ** (self.p - 2)
+        least = off_edge(_ROUNDING * self.surroundings.sizes)
+        return self.p * (self.p - 1) * np.maximum(abs(u), least) ** (self.p - 2)
 
 
 class Root(_WithNumber):
     """u^(1/p), the last step of a p-norm. Slope 0 at u = 0 gives the norm the subgradient 0."""
+
+    is_relative = True
 
     def value(self, u: Array) -> Array:
         return np.maximum(u, 0) ** (1 / self.p)
@@ -238,7 +332,7 @@ class Root(_WithNumber):
         return np.where(u > 0, value * (1 - self.p) / (self.p * u) ** 2, 0.0)
 
     def pieces(self, u: Array, value: Array) -> Array:
-        return np.where(value <= TIP, np.inf, 1.0)
+        return np.where(value <= TIP * self.value(self.surroundings.sizes), np.inf, 1.0)
 
 
 class Huber(_WithNumber):
@@ -252,15 +346,29 @@ class Huber(_WithNumber):
         return 2.0 * (abs(u) <= self.p)
 
 
-class Product(Operation):
-    """The first half of the inputs times the second half."""
+class OfTwo(Operation):
+    """An elementwise function of the first half of the inputs and the second half."""
+
+    is_elementwise = True
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
         super().__init__(sizes, data)
         self._left, self._right = self.owner, self.owner + self.size
+        self.owner = np.concatenate([self._left, self._left])
+
+    def pairs(self) -> tuple[Array, Array]:
+        """Twice in the first input, once in each, and twice in the second."""
+        left, right = self._left, self._right
+        return np.concatenate([left, left, right]), np.concatenate([left, right, right])
+
+
+class Product(OfTwo):
+    is_homogeneous = True
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
         self._partner = np.concatenate([self._right, self._left])
         self._ones = np.ones(self.size)
-        self.owner = np.concatenate([self._left, self._left])
 
     def pairs(self) -> tuple[Array, Array]:
         return self._left, self._right
@@ -277,6 +385,8 @@ class Product(Operation):
 
 class _Runs(Operation):
     """A function of each run of inputs. The setting is the length of a use's runs."""
+
+    is_homogeneous = True
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
         super().__init__(sizes, data)
@@ -298,6 +408,8 @@ class Norm(SumSquares):
 
 
 class Maximum(_Runs):
+    is_relative = True
+
     def pairs(self) -> tuple[Array, Array]:
         return self.owner[:0], self.owner[:0]
 
@@ -323,9 +435,14 @@ class Maximum(_Runs):
     def second(self, u: Array, value: Array) -> Array:
         return u[:0]
 
+    def ties(self, u: Array, value: Array) -> Array:
+        """Whether each input is as good as the largest of its run."""
+        sizes = self.surroundings.sizes
+        sizes = np.maximum(sizes, sizes[self.chosen(u, value)][self.owner])
+        return u >= value[self.owner] - TIE * (sizes + abs(value)[self.owner])
+
     def pieces(self, u: Array, value: Array) -> Array:
-        near = u >= (value - TIE * (1 + abs(value)))[self.owner]
-        return np.add.reduceat(near.astype(float), self._heads)
+        return np.add.reduceat(self.ties(u, value).astype(float), self._heads)
 
 
 class Opaque(Operation):
@@ -335,6 +452,7 @@ class Opaque(Operation):
     gradient where that is affordable and the function is smooth, and zero elsewhere.
     """
 
+    is_relative = True
     MOST_INPUTS: ClassVar = 100
     _DIFFERENCE: ClassVar = 1e-6
     _JUMP: ClassVar = 1e-2  # a gradient that moves this much over _DIFFERENCE has met a kink
@@ -363,7 +481,7 @@ class Opaque(Operation):
     def second(self, u: Array, value: Array) -> Array:
         parts = [u[:0]]
         for inputs, _, gradient in self._small:
-            changes = self._changes(gradient, u[inputs], np.eye(len(inputs)))
+            changes = self._changes(gradient, u, inputs, np.eye(len(inputs)))
             hessian = np.zeros((len(inputs),) * 2) if changes is None else (changes + changes.T) / 2
             parts.append(hessian[np.triu_indices(len(inputs))])
         return np.concatenate(parts)
@@ -371,14 +489,15 @@ class Opaque(Operation):
     def pieces(self, u: Array, value: Array) -> Array:
         random = np.random.default_rng(0)
         kinked = [
-            self._changes(gradient, u[inputs], random.normal(size=(2, len(inputs)))) is None
+            self._changes(gradient, u, inputs, random.normal(size=(2, len(inputs)))) is None
             for inputs, _, gradient in self._uses
         ]
         return np.where(kinked, np.inf, 1.0)
 
-    def _changes(self, gradient: Callable[[Array], Array], u: Array, moves: Array) -> Array | None:
+    def _changes(self, gradient: Any, u: Array, inputs: Array, moves: Array) -> Array | None:
         """The derivative of the gradient along each of `moves`, or None at a kink."""
-        step = self._DIFFERENCE * max(1.0, float(abs(u).max()))
+        u = u[inputs]
+        step = self._DIFFERENCE * max(self.surroundings.sizes[inputs].max(), abs(u).max())
         changes = np.array([gradient(u + step * m) - gradient(u - step * m) for m in moves])
         smooth = abs(changes).max() <= self._JUMP * abs(gradient(u)).max()
         return changes / (2 * step) if smooth else None

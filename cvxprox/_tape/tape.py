@@ -18,19 +18,8 @@ from .._linalg.sparse import Array, Pattern, Sparse, accumulate, ragged
 from . import operations as ops
 from .blocks import ChainRule
 from .forms import Form, stack
-from .operations import BRINK, TIE, TIP, Maximum, Operation, Root
-
-_SATURATING = (ops.Exp, ops.Logistic, ops.Tanh, ops.NormalCdf)
-_DIMENSIONLESS = (
-    *_SATURATING,
-    ops.Log1p,
-    ops.Sin,
-    ops.Cos,
-    ops.Tan,
-    ops.Sinh,
-    ops.Asinh,
-    ops.Atanh,
-)
+from .operations import BRINK, Maximum, Operation, Root
+from .user_code import UserCode
 
 
 class Node(NamedTuple):
@@ -131,8 +120,7 @@ class _Level:
         pattern, self.landing = Pattern.of(place[entries.row], entries.col, (count, gradients.n))
         slots = np.concatenate([place[:0], *(batch.slots for batch in self.active)])
         self.gradients = gradients.extend(slots, pattern)
-        norms = [batch.slots for batch in self.active if isinstance(batch.operation, Root)]
-        self.norms = norms[0] if norms else slots[:0]
+        self.norms = next((b for b in self.active if isinstance(b.operation, Root)), None)
 
 
 class _Curvature:
@@ -199,6 +187,9 @@ class Tape:
         self.outputs = _Linear(outputs, outputs.size, gradients)
         self.gradient_entries = len(gradients.col)
         self.is_constant = gradients.counts == 0  # by slot
+        self.calls_user = any(node.operation.calls_user for node in nodes)
+        self.bounds = (np.full(len(coordinates), -np.inf), np.full(len(coordinates), np.inf))
+        self._sizes: tuple[Array, Array | None, list[Array]] | None = None
 
     @cached_property
     def curvature(self) -> _Curvature:
@@ -214,15 +205,59 @@ class Tape:
         ]
         return [(depth, inputs) for depth, inputs in found if len(inputs)]
 
+    def sizes(self, trace: Trace) -> list[Array]:
+        """The natural size of each level's inputs: their values if no terms were to cancel."""
+        last = self._sizes
+        if last is None or last[0] is not trace.given or last[1] is not trace.units:
+            slots, found = abs(trace.given), []
+            slots[self.coordinates] = 1.0 if trace.units is None else trace.units
+            for level in self.levels:
+                row, col, val = level.inputs.terms
+                found.append(accumulate(row, abs(val) * slots[col], level.inputs.size))
+                for operation, inputs, outputs, _ in level.batches:
+                    sizes = operation.output_sizes(found[-1][inputs], trace.slots[outputs])
+                    sizes[~np.isfinite(sizes)] = 0.0
+                    is_fixed = self.is_constant[outputs]
+                    slots[outputs] = np.where(is_fixed, abs(trace.slots[outputs]), sizes)
+            last = self._sizes = (trace.given, trace.units, found)
+        return last[2]
+
+
+class _Surroundings:
+    """Of one batch's inputs. It holds no reference to the trace, which holds it."""
+
+    def __init__(self, trace: Trace, depth: int, batch: _Batch) -> None:
+        self.sizes = trace.tape.sizes(trace)[depth][batch.inputs]
+        if batch.operation.calls_user:
+            if len(trace._input_gradients) <= depth:
+                trace.jacobian  # noqa: B018 (fills in those gradients)
+            pattern = trace.tape.levels[depth].inputs.pattern
+            pattern, part = pattern.rows(batch.inputs.start, batch.inputs.stop)
+            slopes, (lower, upper) = trace._input_gradients[depth][part], trace.tape.bounds
+            gaps = np.array([trace.z - lower, upper - trace.z]).clip(0)[:, pattern.col]
+            moves = np.where(slopes, abs(slopes) * np.where(slopes > 0, gaps, gaps[::-1]), np.inf)
+            fixed = np.inf if trace.moves_parameters else np.nan
+            below, above = (
+                np.where(pattern.counts, accumulate(pattern.row, side, len(self.sizes)), fixed)
+                for side in moves
+            )
+            self.room = (below, above)
+
 
 class Trace:
     """The tape evaluated at one point. `given` holds the slots of constants and Parameters.
 
     Some coordinates are tied to an operation, which overwrites them: `z` has their true values.
+    Without `calls`, the user's functions are NaN: a point that only serves to read affine rows
+    from may be one at which they fail.
     """
 
-    def __init__(self, tape: Tape, given: Array, z: Array) -> None:
-        self.tape = tape
+    units: Array | None = None  # the natural sizes of the coordinates, where they are not 1
+    moves_parameters = False  # whether slopes in Parameters are worth calls of the user's code
+
+    def __init__(self, tape: Tape, given: Array, z: Array, calls: bool = True) -> None:
+        self.tape, self.given, self._calls = tape, given, calls
+        self._local: dict[Operation, Operation] = {}
         self.slots = slots = given.copy()
         slots[tape.coordinates] = z
         self._inputs = []
@@ -230,10 +265,13 @@ class Trace:
             u = level.inputs.value(slots)
             self._inputs.append(u)
             for operation, inputs, outputs, _ in level.batches:
-                slots[outputs] = operation.value(u[inputs])
+                is_run = calls or not operation.calls_user
+                slots[outputs] = operation.value(u[inputs]) if is_run else np.nan
         self.z = slots[tape.coordinates]
         self.outputs = tape.outputs.value(slots)
         self._jacobian: Array | None = None
+        self._slopes: list[Array] = []
+        self._input_gradients: list[Array] = []
 
     @property
     def jacobian(self) -> Array:
@@ -242,15 +280,17 @@ class Trace:
             gradients = np.empty(self.tape.gradient_entries)
             gradients[: len(self.z)] = 1.0
             self._slopes, self._input_gradients = [], []
-            for level, u in zip(self.tape.levels, self._inputs, strict=True):
-                slopes = np.zeros(len(u))
-                for operation, inputs, outputs, _ in level.active:
-                    slopes[inputs] = operation.first(u[inputs], self.slots[outputs])
+            for depth, level in enumerate(self.tape.levels):
                 entries, part = level.inputs.jacobian(gradients), level.gradients
+                self._input_gradients.append(entries)
+                slopes = np.zeros(level.inputs.size)
+                for batch in level.active:
+                    if self._calls or not batch.operation.calls_user:
+                        operation, u, value = self._at(depth, batch)
+                        slopes[batch.inputs] = operation.first(u, value)
                 chained = slopes[level.inputs.pattern.row] * entries
                 gradients[part] = accumulate(level.landing, chained, part.stop - part.start)
                 self._slopes.append(slopes)
-                self._input_gradients.append(entries)
             self._jacobian = self.tape.outputs.jacobian(gradients)
         return self._jacobian
 
@@ -268,8 +308,8 @@ class Trace:
         )
         if len(plan.edges) and not exact:
             # So close to an edge, a concave function's tangent says more than its curvature.
-            inputs = np.concatenate(self._inputs)[plan.edge_inputs]
-            near = plan.edges[inputs <= BRINK]
+            inputs, sizes = map(np.concatenate, (self._inputs, self.tape.sizes(self)))
+            near = plan.edges[(inputs <= BRINK * sizes)[plan.edge_inputs]]
             second[near] = np.maximum(second[near], 0)
         entries = np.concatenate(self._input_gradients)
         terms = second[plan.pair] * entries[plan.p] * entries[plan.q] * plan.factor
@@ -279,10 +319,11 @@ class Trace:
         return Sparse(plan.pattern, accumulate(plan.landing, terms, plan.entries)[plan.mirror])
 
     def _blocks(self, adjoints: Array) -> Iterator[Array]:
-        for depth, (operation, inputs, slots, _), rules in self.tape.curvature.blocks:
+        for depth, batch, rules in self.tape.curvature.blocks:
             jacobians = [rule.jacobian(self._input_gradients[depth]) for rule in rules]
             directions = list(map(ChainRule.directions, rules, jacobians))
-            products = operation.products(self._inputs[depth][inputs], adjoints[slots], directions)
+            operation, u, _ = self._at(depth, batch)
+            products = operation.products(u, adjoints[batch.slots], directions)
             yield from map(ChainRule.half, rules, jacobians, products)
 
     def summands(self) -> Array:
@@ -306,8 +347,6 @@ class Trace:
             found.append(of(level.inputs, gradients))
             for operation, inputs, _, _ in level.active:
                 found[-1].constants[inputs] = operation.natural_sizes(found[-1].constants[inputs])
-                if isinstance(operation, _DIMENSIONLESS):
-                    found[-1].constants[inputs] = np.maximum(found[-1].constants[inputs], 1.0)
         return [*found, of(tape.outputs, values)]
 
     def saturated(self, faint: float) -> Array:
@@ -316,7 +355,7 @@ class Trace:
         flat, live = np.zeros((2, len(self.z)), dtype=bool)
         for level, slopes in zip(self.tape.levels, self._slopes, strict=True):
             for operation, inputs, _, _ in level.active:
-                if isinstance(operation, _SATURATING):
+                if operation.saturates:
                     pattern, _ = level.inputs.pattern.rows(inputs.start, inputs.stop)
                     is_flat = (abs(slopes[inputs]) <= faint)[pattern.row]
                     flat[pattern.col[is_flat]] = live[pattern.col[~is_flat]] = True
@@ -338,6 +377,28 @@ class Trace:
             ((self._inputs[depth][inputs] > 0) != (other._inputs[depth][inputs] > 0)).any()
             for depth, inputs in self.tape.poles
         )
+
+    def contradicted(self) -> list[str]:
+        """The names of the user's functions whose derivatives their values refute here."""
+        self.jacobian  # noqa: B018 (makes the calls)
+        return [
+            name
+            for operation, *_ in self._operations()
+            if isinstance(operation, UserCode)
+            for name in operation.contradicted()
+        ]
+
+    def resolved(self, units: Array) -> Array:
+        """`units`, or smaller ones where a function of the user's shows finer detail here."""
+        self.jacobian  # noqa: B018 (fills in the inputs' gradients)
+        finest = units.copy()
+        for depth, level in enumerate(self.tape.levels):
+            for batch in level.active:
+                if isinstance(code := self._at(depth, batch)[0], UserCode):
+                    pattern, part = level.inputs.pattern.rows(batch.inputs.start, batch.inputs.stop)
+                    moves = code.details()[pattern.row] / abs(self._input_gradients[depth][part])
+                    np.fmin.at(finest, pattern.col, moves)
+        return finest if (finest < units).any() else units
 
     def kinks(self, weights: Array, negligible: float) -> Array:
         """For each nonsmooth output that matters to weights'outputs, how many pieces meet here."""
@@ -364,34 +425,45 @@ class Trace:
         """For the nearest kinks of maxima that matter, the shortest step that reaches each."""
         found, matters = [], abs(self._adjoints(weights)) > negligible
         for depth, level in enumerate(self.tape.levels):
-            for operation, inputs, slots, _ in level.active:
+            for batch in level.active:
+                operation, u, value = self._at(depth, batch)
                 if not isinstance(operation, Maximum):
                     continue
-                u, value = self._inputs[depth][inputs], self.slots[slots]
                 best, second = operation.chosen(u, value), operation.runners_up(u, value)
                 gaps = value - u[second]
-                apart = (gaps > TIE) & matters[slots]
+                apart = ~operation.ties(u, value)[second] & matters[batch.slots]
                 gradients = Sparse(level.inputs.pattern, self._input_gradients[depth])
                 for k in apart.nonzero()[0][gaps[apart].argsort()[:most]]:
                     difference = np.zeros(level.inputs.size)
-                    difference[inputs][[second[k], best[k]]] = 1.0, -1.0
+                    difference[batch.inputs][[second[k], best[k]]] = 1.0, -1.0
                     normal = gradients.transposed_times(difference)
                     found += [normal * gaps[k] / (normal @ normal)] if normal.any() else []
         return sorted(found, key=lambda step: step @ step)[:most]
 
+    def _at(self, depth: int, batch: _Batch) -> tuple[Operation, Array, Array]:
+        """A batch's operation as it is at this point, its inputs and its outputs."""
+        operation = batch.operation
+        if operation.is_relative:
+            if operation not in self._local:
+                self._local[operation] = operation.within(_Surroundings(self, depth, batch))
+            operation = self._local[operation]
+        return operation, self._inputs[depth][batch.inputs], self.slots[batch.slots]
+
     def _operations(self) -> Iterator[tuple[Operation, Array, Array, Array]]:
-        for level, u in zip(self.tape.levels, self._inputs, strict=True):
-            for operation, inputs, slots, _ in level.active:
-                yield operation, u[inputs], self.slots[slots], slots
+        for depth, level in enumerate(self.tape.levels):
+            for batch in level.active:
+                yield *self._at(depth, batch), batch.slots
 
     def _adjoints(self, weights: Array, blunt: bool = False) -> Array:
         """The derivative of weights'outputs with respect to each operation's output."""
         self.jacobian  # noqa: B018 (fills in the slopes)
         adjoints = self.tape.outputs.pull_back(weights, len(self.slots))
-        for level, slopes in zip(self.tape.levels[:0:-1], self._slopes[:0:-1], strict=True):
-            if blunt and len(level.norms):
+        for depth in range(len(self._slopes) - 1, 0, -1):
+            level, slopes = self.tape.levels[depth], self._slopes[depth]
+            if blunt and (norms := level.norms):
                 # Minus a norm curves down like 1 / norm. Its tangent bounds it better at the tip.
-                tips = level.norms[self.slots[level.norms] <= TIP]
+                operation, u, value = self._at(depth, norms)
+                tips = norms.slots[np.isinf(operation.pieces(u, value))]  # type: ignore[arg-type]
                 adjoints[tips] = np.maximum(adjoints[tips], 0)
             adjoints += level.inputs.pull_back(slopes * adjoints[level.owner], len(adjoints))
         return adjoints

@@ -17,6 +17,24 @@ _AT_EDGE = 1e-4  # the base of a power converges slowly to zero
 
 
 def caveats(source: Source, status: str, last: Iterate | None) -> str:
+    return _about_outcome(source, status, last) + _about_differences(source)
+
+
+def _about_differences(source: Source) -> str:
+    routines = [function.routine for function in source.functions]
+    missing = {
+        "derivatives": [r.name for r in routines if not r.jacobian],
+        "second derivatives": [r.name for r in routines if r.jacobian and not r.hessian],
+    }
+    return "".join(
+        f" The {what} of {listing(list(dict.fromkeys(names)), separator=', ')} were approximated "
+        "by finite differences."
+        for what, names in missing.items()
+        if names
+    )
+
+
+def _about_outcome(source: Source, status: str, last: Iterate | None) -> str:
     if status == cp.INFEASIBLE:
         return _about_domains(_restricted_powers(source), "may be the cause")
     if status != cp.OPTIMAL or last is None:

@@ -167,6 +167,9 @@ def _forces(
         held = jacobian.transposed_times(on_edges)
         slope, pulls = np.maximum(slope - held, 0), np.maximum(pulls - 2 * held, 0)
     bending = hessian.times(lengths)
+    if not (point.program.term or model.operator or model.has_objective):
+        # Every multiplier should be zero, and has nothing but itself to be small against.
+        return _Forces(slope, 1 / lengths, noise, terms, 0.0)
     _observe(point, slope, bending)
     unit, steepest = sizes.objective or 1.0, largest(slope * lengths)
     if not (point.program.has_constant_hessian or noisy):

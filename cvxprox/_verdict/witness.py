@@ -57,6 +57,13 @@ class Candidate:
             rounding = ROUNDING * (abs(self._y) @ terms)
         return float(_finite(np.array(tol * value_scale(point) + rounding)))
 
+    def wrong_jacobian(self) -> str | None:
+        """The residuals rest on the derivatives that came with the user's functions."""
+        if not self.model.source.functions:
+            return None
+        found = self._point.trace.contradicted()
+        return f"the `jacobian` of {found[0]} disagrees with its values" if found else None
+
 
 class Testimony(NamedTuple):
     """What may be said of a candidate. An `objection` is why `status` is not the one claimed."""
@@ -112,6 +119,8 @@ class _Witness:
     def testify(self, status: str, candidate: Candidate, tol: float) -> Testimony:
         if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return self._unsolved(status, candidate)
+        if wrong := candidate.wrong_jacobian():
+            return self._unsolved(cp.USER_LIMIT, candidate)._replace(objection=wrong)
         own = Evaluation(candidate.model.values(candidate.model.box.clip(candidate.z)))
         grades = [(cp.OPTIMAL, tol), (cp.OPTIMAL_INACCURATE, max(tol, INACCURATE))]
         objection = None
@@ -235,7 +244,8 @@ class _Errors:
         """Moves go all up or all down, so that some stay inside a domain at whose edge z is."""
         model, z, lengths = self.candidate.model, self.candidate.z, self.candidate.lengths
         moves = self.share * lengths * _shares(len(z))
-        return [Evaluation(model.values(z + move)) for move in moves]
+        inside = model.box.clip if model.source.functions else np.asarray  # they may fail outside
+        return [Evaluation(model.values(inside(z + move))) for move in moves]
 
 
 @lru_cache(maxsize=1)

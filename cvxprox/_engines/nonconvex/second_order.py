@@ -96,7 +96,7 @@ class SecondOrderTest:
         """At the tip of a norm, a sparse penalty allows a move along one axis and no dense one."""
         z, own = self.point.z, slice(self.session.model.variables)
         slopes = self.point.gradient[own]
-        for j in np.lexsort((-abs(slopes), abs(z[own]) > TIP))[:_AXES]:
+        for j in np.lexsort((-abs(slopes), abs(z[own]) > TIP * self._lengths[own]))[:_AXES]:
             nudged = z.copy()
             nudged[j] -= np.copysign(_NUDGE * self._lengths[j], slopes[j] or -1.0)
             yield nudged

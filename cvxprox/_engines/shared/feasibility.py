@@ -17,7 +17,7 @@ from .session import Session
 def feasibility_problem(point: Point) -> Quadratic:
     """The linear and conic rows of a point's model, with z itself as the unknown."""
     model = point.model
-    origin, pattern = point.program.at(np.zeros(model.n)), model.tape.curvature.pattern
+    origin, pattern = point.program.on(model.origin()), model.tape.curvature.pattern
     flat, zero = Sparse.zeros(pattern), np.zeros(model.m)
     offsets = origin.h - origin.jacobian.times(np.nan_to_num(origin.z))
     qp = Quadratic(flat, np.zeros(model.n), origin.jacobian, offsets, model.rows, zero, zero)

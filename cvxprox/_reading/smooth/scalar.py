@@ -20,23 +20,6 @@ from ..survey import VARIABLE, is_restricted_power
 
 SMOOTH = Rules()
 
-_UNBOUNDED = (-np.inf, np.inf)
-_ELEMENTWISE = {
-    cp.exp: (ops.Exp, _UNBOUNDED),
-    cp.log: (ops.Log, (0.0, np.inf)),
-    cp.log1p: (ops.Log1p, (-1.0, np.inf)),
-    cp.entr: (ops.Entropy, (0.0, np.inf)),
-    cp.logistic: (ops.Logistic, _UNBOUNDED),
-    cp.nlp.sin: (ops.Sin, _UNBOUNDED),
-    cp.nlp.cos: (ops.Cos, _UNBOUNDED),
-    cp.nlp.tan: (ops.Tan, (-np.pi / 2, np.pi / 2)),
-    cp.nlp.sinh: (ops.Sinh, _UNBOUNDED),
-    cp.nlp.tanh: (ops.Tanh, _UNBOUNDED),
-    cp.nlp.asinh: (ops.Asinh, _UNBOUNDED),
-    cp.nlp.atanh: (ops.Atanh, (-1.0, 1.0)),
-    cp.nlp.normcdf: (ops.NormalCdf, _UNBOUNDED),
-}
-
 
 def keep_positive(reader: Reader, atom: Any, position: int, form: Form, steep: bool = True) -> Form:
     """Adds the domain form >= 0, unless that argument cannot be negative anyway."""
@@ -45,17 +28,20 @@ def keep_positive(reader: Reader, atom: Any, position: int, form: Form, steep: b
     return form
 
 
-@SMOOTH(*_ELEMENTWISE)
-def _elementwise(reader: Reader, atom: Any, polarity: int) -> Form:
-    operation, (low, high) = next(
-        _ELEMENTWISE[kind] for kind in type(atom).__mro__ if kind in _ELEMENTWISE
-    )
-    form = reader.argument(atom, 0, polarity)
+def elementwise(reader: Reader, atom: Any, polarity: int) -> Form:
+    """The rule for every atom that is one operation."""
+    operation = ops.of_atom(type(atom))
+    assert operation
+    forms = [reader.argument(atom, k, polarity) for k in range(len(atom.args))]
+    form, (low, high) = forms[0], operation.domain
     if high < np.inf:
         reader.builder.domain(stack([form - low, -form + high]), atom, steep=True)
     elif low > -np.inf:
         keep_positive(reader, atom, 0, form - low if low else form)
-    return reader.builder.apply(operation, form)
+    if len(forms) == 1:
+        return reader.builder.apply(operation, form)
+    left, right = map(reader.broadcast, forms, [arg.shape for arg in atom.args], [atom.shape] * 2)
+    return reader.builder.combine(operation, left, right)
 
 
 def needs_nonnegative_base(atom: Power, disciplined: bool) -> bool:
