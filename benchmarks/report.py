@@ -17,6 +17,7 @@ PACKAGES = [
     "cyipopt-wheels",
     "unopy",
     "dccp",
+    "diffcp",
     "pyproximal",
 ]
 MISSING = "-"

@@ -11,6 +11,8 @@ SUITES = {
     "circles": "Circle packing",
     "variational": "Variational inequalities",
     "multistart": "Multistart on a process pool",
+    "derivatives": "Derivatives of solutions",
+    "fits": "Curve fits with standard errors",
     "claims": "Claims on random models",
     "import_time": "Import time",
 }
