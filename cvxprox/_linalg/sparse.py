@@ -114,6 +114,13 @@ class Sparse(NamedTuple):
         entries = sp.coo_array(matrix)
         return cls.of(entries.row, entries.col, entries.data, entries.shape)
 
+    @classmethod
+    def from_csr(cls, matrix: sp.csr_array) -> Sparse:
+        """Quicker, for a matrix that holds no position twice."""
+        matrix.sort_indices()
+        row = np.arange(matrix.shape[0]).repeat(np.diff(matrix.indptr))
+        return cls(Pattern(row, matrix.indices.astype(np.intp), matrix.shape), matrix.data)
+
     def to_scipy(self) -> sp.csr_array:
         pattern = self.pattern
         return sp.csr_array((self.values, pattern.col, pattern.pointers), shape=pattern.shape)

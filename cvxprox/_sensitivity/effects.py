@@ -222,8 +222,8 @@ class Effects:
             shift = model.rows.project(face.pointer) - self._model.rows.project(face.pointer)
         else:
             shift = np.zeros(len(h))
-        y[other] += (shift / face.felt)[own]
+        y[other] += (shift / face.scales.felt)[own]
         program = Program(model, face.point.program.sizes)
         point = program.on(Trace(model.tape, slots, face.point.z))
-        h[own] = point.h[other] + (shift * face.norms)[own]
+        h[own] = point.h[other] + (shift * face.scales.norms)[own]
         return np.concatenate([point.stationarity(y), h, [point.value + face.y @ h]])

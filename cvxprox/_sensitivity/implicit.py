@@ -10,7 +10,7 @@ import numpy as np
 
 from .._linalg.sparse import Array, largest
 from . import names
-from .conditions.face import Face
+from .conditions.face import Face, touched
 from .effects import Changes, Effects
 from .expressions import Linearised, has_kink, jumps
 from .parameters import Snapshot, count, projected, scales
@@ -89,7 +89,7 @@ class Implicit:
 
     def value_doubts(self, parameter: cp.Parameter) -> Iterator[str]:
         """The value has a derivative if every solution and multiplier gives the same one."""
-        changes, held = self.probe(parameter), self.face.held
+        changes, held = self.probe(parameter), self.face.with_weak_rows
         if held.system.is_singular:
             yield from _conflicts(held, self.effects.forward(changes))
         if self._crosses_kink(changes, np.zeros(self.model.n), ()):
@@ -97,31 +97,32 @@ class Implicit:
 
     def _moved_weak_rows(self, effect: Array, dz: Array) -> Array:
         """The weak rows that a step leaves, if it matters to the user's variables that it does."""
-        face, held, own = self.face, self.face.held, slice(self.model.variables)
+        face, held, own = self.face, self.face.with_weak_rows, slice(self.model.variables)
         if not face.weak.any():
             return face.weak
         dh = effect[self.model.n : -1]
-        noise = CONSISTENT * max(largest(abs(dz) / face.lengths), largest(abs(dh) / face.norms))
-        normals = held.directions[held.compliance == 0]
-        leaves = abs(normals @ ((face.jacobian @ dz + dh) / face.norms)) > noise
-        moved = face.weak & (leaves @ abs(normals) > 0)
+        noise = CONSISTENT * max(
+            largest(abs(dz) / face.scales.lengths), largest(abs(dh) / face.scales.norms)
+        )
+        normals, moves = held.normals, (face.jacobian.times(dz) + dh) / face.scales.norms
+        moved = face.weak & touched(normals, abs(normals.times(moves)) > noise)
         if not moved.any() or any(_conflicts(held, effect)):
             return moved
         other, _ = _step(held, effect)
-        return moved & (largest((abs(other - dz) / face.lengths)[own]) > noise)
+        return moved & (largest((abs(other - dz) / face.scales.lengths)[own]) > noise)
 
     def _crosses_kink(self, changes: Changes, dz: Array, quantities: Sequence[Quantity]) -> bool:
         """One of an atom that is on a tape, and so has no rows."""
         face, model = self.face, self.model
         motion, sizes = self.effects.joined(changes), scales(self.effects.layout.values)
-        motion[: model.n], sizes[: model.n] = dz, face.lengths
+        motion[: model.n], sizes[: model.n] = dz, face.scales.lengths
         if any(e.has_kink and e.crosses_kink(motion, sizes) for e in self._expressions(quantities)):
             return True
         if not self._has_kink:
             return False
         direction, reach = self.effects.direction(changes), largest(abs(motion) / sizes)
         direction[model.tape.coordinates] = dz
-        return bool(self._weights @ jumps(face.point.trace, direction, reach, face.lengths))
+        return bool(self._weights @ jumps(face.point.trace, direction, reach, face.scales.lengths))
 
     def _expressions(self, quantities: Sequence[Quantity]) -> list[Linearised]:
         return self.effects.constants + [q.linearised for q in quantities if q.linearised]
@@ -130,7 +131,7 @@ class Implicit:
     def _weights(self) -> Array:
         """1 for each of the tape's outputs that the conditions involve."""
         weights = np.ones(len(self.face.point.trace.outputs))
-        weights[1 : 1 + self.model.m] = abs(self.face.directions).sum(axis=0) > 0
+        weights[1 : 1 + self.model.m] = touched(self.face.directions)
         return weights
 
     @cached_property
@@ -150,7 +151,7 @@ def _conflicts(face: Face, effect: Array) -> Iterator[str]:
     """Why no step on the face can make up for an effect."""
     model, n, unmet = face.model, face.model.n, face.system.unmet(_right_side(face, effect))
     if unmet[n:].any():
-        culprits = names.rows(model, abs(unmet[n:]) @ abs(face.directions))
+        culprits = names.rows(model, touched(face.directions, unmet[n:] != 0))
         yield f"the active rows of {culprits} are redundant, and the change sets them at odds"
     if unmet[:n].any():
         culprits = names.coordinates(model, unmet[:n]) or "a kink whose weight is zero"

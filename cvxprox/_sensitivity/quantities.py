@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.sparse import Array
+from .._linalg.sparse import Array, Sparse
 from .._model.evaluation import Evaluation
 from .._tape.forms import dense, flat
 from . import names
@@ -38,11 +38,15 @@ class Quantity:
                 change += matrix @ entries
         return change
 
-    def undetermined(self, system: KktSystem, directions: Any) -> Array:
+    def undetermined(self, system: KktSystem, directions: Sparse) -> Array:
         """Which entries change along the null space of a face's conditions."""
+        if not system.is_singular:
+            return np.zeros(self.size, dtype=bool)
         n, null, scale = system.n, system.null, system.scale
-        natural = abs(self.by_z) @ scale[:n] + abs(self.by_y) @ (abs(directions).T @ scale[n:])
-        return abs(self.change(null[:n], directions.T @ null[n:])) > CONSISTENT * natural
+        natural = abs(self.by_z) @ scale[:n]
+        natural += abs(self.by_y) @ directions.absolute().transposed_times(scale[n:])
+        change = self.change(null[:n], directions.transposed_times(null[n:]))
+        return abs(change) > CONSISTENT * natural
 
 
 class Multipliers(Quantity):

@@ -15,16 +15,14 @@ from ..tolerances import DIFFERENCE
 
 def lagrangian_hessian(point: Point, y: Array) -> Sparse:
     """For a variational inequality it includes the Jacobian of F."""
-    model, operator = point.model, point.model.operator
+    operator = point.model.operator
     hessian = point.trace.hessian(point.weights(y), exact=True)
     if isinstance(operator, FunctionOperator) and not operator.has_derivative:
         hessian = Adder()(hessian, _by_differences(point, operator))
     elif operator:
         hessian = Adder()(hessian, operator.jacobian(point.trace, (point.z, point.z)))
     # A curvature is infinite only on the edge of a domain, whose row holds the coordinate.
-    values = np.nan_to_num(hessian.values, posinf=0, neginf=0)
-    values[np.isin(hessian.pattern.col, model.slacks)] = 0.0
-    return Sparse(hessian.pattern, values)
+    return Sparse(hessian.pattern, np.where(np.isfinite(hessian.values), hessian.values, 0.0))
 
 
 def _by_differences(point: Point, operator: FunctionOperator) -> Sparse:

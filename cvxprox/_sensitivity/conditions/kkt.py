@@ -5,15 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
+from ..._errors import ModelError
 from ..._linalg.factor import DenseLdl, Lu, symmetric_factors
 from ..._linalg.sparse import Array, Sparse, largest
 from ..tolerances import CONSISTENT, SINGULAR
 
 _QUASI_DEFINITE = 1e-8  # a shift with which the matrix factors without pivoting
 _EQUILIBRATIONS = 3
-_MOST_GROWTH = 1e3  # of a coordinate's scale, or curvature that is only rounding would become 1
+MOST_GROWTH = 1e3  # of a coordinate's scale, or curvature that is only rounding would become 1
 _REFINEMENTS = 12
 _PROJECTIONS = 6
 _SETTLED = 1e-7  # the change of a null vector under one more projection
@@ -32,26 +32,28 @@ class KktSystem:
         """The pattern of `matrix` holds its diagonal. Its rows and columns get `scale`."""
         self.scale, self.n, self._symmetric = scale, n, symmetric
         self._unscaled, self._scaled = matrix, matrix.scaled(scale, scale)
-        self._matrix = self._scaled.to_scipy()
         self._signs = np.where(np.arange(len(scale)) < n, 1.0, -1.0)
         self._transposed = self if symmetric else None
         self._factors: Any = (symmetric_factors if symmetric else Lu)(matrix.pattern)
         self._pivoted = False
-        probe = np.random.default_rng(0).normal(size=len(scale))
+        probe = np.random.default_rng(0).uniform(-2, 2, len(scale))
         null = self._null_part(probe) if self._factor(_QUASI_DEFINITE) else None
         if null is None:  # ill-conditioned, or unstable without pivoting
             dense = isinstance(self._factors, DenseLdl)
             self._factors, self._pivoted = (DenseLdl if dense else Lu)(matrix.pattern), True
             null = self._null_part(probe) if self._factor(SINGULAR) else None
-        self.is_usable = null is not None
-        self.is_singular = null is None or largest(abs(null)) > CONSISTENT
+        if null is None:
+            raise ModelError(
+                "The optimality conditions overflow, so they cannot be differentiated."
+            )
+        self.is_singular = largest(abs(null)) > CONSISTENT
         # A random null vector, for a step whose scaled entries are about 1.
-        self.null = null * scale if null is not None and self.is_singular else 0 * scale
+        self.null = null * scale if self.is_singular else 0 * scale
 
     @property
     def transposed(self) -> KktSystem:
         if self._transposed is None:
-            matrix = Sparse.from_scipy(self._unscaled.to_scipy().T)
+            matrix = Sparse.from_csr(self._unscaled.to_scipy().T.tocsr())
             self._transposed = KktSystem(matrix, self.scale, self.n, self._symmetric)
         return self._transposed
 
@@ -65,7 +67,7 @@ class KktSystem:
         solution = self._factors.solve(right)
         size = before = largest(abs(solution))
         for _ in range(_REFINEMENTS):
-            change = self._factors.solve(right - self._matrix @ solution)
+            change = self._factors.solve(right - self._scaled.times(solution))
             solution += change
             rate = largest(abs(change)) / before
             before *= rate
@@ -103,7 +105,7 @@ class KktSystem:
             if self._pivoted:  # the same map, in the form that is accurate for a tiny shift
                 vector = SINGULAR * self._factors.solve(self._signs * vector)
             else:
-                vector = vector - self._factors.solve(self._matrix @ vector)
+                vector = vector - self._factors.solve(self._scaled.times(vector))
             left = largest(abs(vector))
             if left <= _SETTLED * _SETTLED**0.5 * size:
                 return 0 * vector
@@ -114,23 +116,24 @@ class KktSystem:
         return 0 * vector if largest(abs(vector)) <= _SETTLED * size else None
 
 
-def assemble(hessian: Any, rows: Any, compliance: Array) -> Sparse:
-    """K, from SciPy's matrices, with its whole diagonal in the pattern."""
-    h, a, n = sp.coo_array(hessian), sp.coo_array(rows), hessian.shape[0]
+def assemble(hessian: Sparse, rows: Sparse, compliance: Array) -> Sparse:
+    """K, with its whole diagonal in the pattern."""
+    h, a, n = hessian.pattern, rows.pattern, hessian.pattern.shape[0]
     diagonal = np.arange(n + len(compliance))
     return Sparse.of(
-        np.concatenate([h.row, a.row + n, a.col, diagonal]),
-        np.concatenate([h.col, a.col, a.row + n, diagonal]),
-        np.concatenate([h.data, a.data, a.data, np.zeros(n), -compliance]),
+        np.concatenate([h.row, a.col, a.row + n, diagonal]),
+        np.concatenate([h.col, a.row + n, a.col, diagonal]),
+        np.concatenate([hessian.values, rows.values, rows.values, np.zeros(n), -compliance]),
         (len(diagonal),) * 2,
     )
 
 
 def equilibrating(matrix: Sparse, natural: Array, n: int, terms: Array) -> Array:
     """Ruiz's scaling, from the `natural` one. `terms` are the sizes of what adds up to diag(H)."""
-    sizes, scale = matrix.absolute().shifted(np.pad(terms, (0, len(natural) - n))), natural.copy()
+    sizes, scale = matrix.absolute(), natural.copy()
+    sizes.values[sizes.pattern.diagonal[:n]] = terms
     for _ in range(_EQUILIBRATIONS):
         norms = sizes.pattern.row_max(sizes.values * scale[sizes.pattern.col]) * scale
         scale /= np.sqrt(np.where(norms > 0, norms, 1.0))
-        scale[:n] = np.minimum(scale[:n], _MOST_GROWTH * natural[:n])
+        scale[:n] = np.minimum(scale[:n], MOST_GROWTH * natural[:n])
     return scale

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 from ..._cones.second_order import SecondOrder
 from ..._errors import ModelError
-from ..._linalg.sparse import Array, accumulate
+from ..._linalg.sparse import Array, Sparse, accumulate
 from ..._model.model import Model
 from ..._reading.survey import Survey
 from .. import names
-from ..conditions.face import Face
+from ..conditions.face import Face, of_cones, some_rows
 from ..expressions import Linearised
 from ..parameters import Layout
 from .squares import Squares, as_squares
@@ -55,11 +55,13 @@ class Information:
         weights = sp.block_diag([term.weights for term in squares], format="csr")
         jacobian = residuals.matrix[:, : model.n]
         information = jacobian.T @ (weights @ jacobian)
-        is_own = abs(face.directions) @ _objective_rows(model) > 0
-        self.directions = face.directions[(face.compliance == 0) & ~is_own]
-        count = self.directions.shape[0]
+        normals = face.normals
+        self.directions = some_rows(
+            normals, np.flatnonzero(~of_cones(normals, _objective_rows(model)))
+        )
+        count, matrix = self.directions.pattern.shape[0], Sparse.from_scipy(information)
         self.system = face.factored(
-            information, self.directions, np.zeros(count), np.zeros(model.n)
+            matrix, self.directions, np.zeros(count), information.diagonal()
         )
         fitted = model.n - count
         if self.system.is_singular:  # the trace of the hat matrix
@@ -117,7 +119,7 @@ def _objective_rows(model: Model) -> Array:
 def _kinks(face: Face) -> Array:
     """The objective's rows where several pieces of a maximum meet, or a norm is at its tip."""
     model, pattern = face.model, face.model.jacobian
-    normals = abs(face.directions[face.compliance == 0]).sum(axis=0)
+    normals = face.normals.absolute().transposed_times(np.ones(len(face.compliance)))
     rows = np.flatnonzero(_objective_rows(model) & (normals > 0) & (pattern.counts > 0))
     pieces = rows[model.rows.inequality[rows]]
     tops = pattern.col[pattern.pointers[pieces + 1] - 1]  # an epigraph variable is made last
