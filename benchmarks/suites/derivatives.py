@@ -19,7 +19,7 @@ from benchmarks.report import Row, duration, number, print_note, print_table, ra
 
 SIZE = 2000
 REPEATS = 3
-STEP = 1e-6
+STEP = 1e-5
 DRAWN = 1000
 
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from .. import _cvxpy
 from .._errors import ModelError
-from .._linalg.sparse import Array, accumulate
+from .._linalg.sparse import Array, Sparse, accumulate
 from .._model.model import Model
 from .._model.program import Program
 from .._tape.directional import Directional
@@ -66,7 +66,7 @@ class Effects:
 
     def direction(self, changes: Changes) -> Array:
         """The change of the tape's slots."""
-        return self._slots @ self.joined(changes)
+        return self._slots.times(self.joined(changes))
 
     def forward(self, changes: Changes) -> Array:
         model, exact = self._model, {p: c for p, c in changes.items() if self.is_exact(p)}
@@ -95,7 +95,7 @@ class Effects:
             _, inputs = self._directional.tangent(direction)
             by_slot += self._directional.gradient(linear, curved, inputs)
             linear = 0 * linear
-        gradient, places = by_slot @ self._slots, self.layout.places
+        gradient, places = self._slots.transposed_times(by_slot), self.layout.places
         return [
             gradient[places[p.id]] if self.is_exact(p) else weights @ self._columns(p)
             for p in parameters
@@ -134,7 +134,7 @@ class Effects:
                 cost = np.eye(1, len(weights), game.first + player)[0]
                 yield cost, game.owners(model.n) == player
 
-    def _slots_by_entries(self) -> Any:
+    def _slots_by_entries(self) -> Sparse:
         model, layout = self._model, self.layout
         rows, cols, values = [np.zeros(0, np.intp)], [np.zeros(0, np.intp)], [np.zeros(0)]
         for slots, expression in model.givens:
@@ -154,9 +154,8 @@ class Effects:
             rows.append(entries.row + slots.start)
             cols.append(entries.col)
             values.append(entries.data)
-        places = (np.concatenate(rows), np.concatenate(cols))
         shape = (len(self._face.point.trace.slots), len(layout.values))
-        return sp.csr_array((np.concatenate(values), places), shape=shape)
+        return Sparse.of(np.concatenate(rows), np.concatenate(cols), np.concatenate(values), shape)
 
     def _along(
         self, parameter: cp.Parameter, move: Array, function: Callable[[], Array]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._errors import ModelError
 from ..._linalg.factor import DenseLdl, Lu, symmetric_factors
@@ -32,6 +33,7 @@ class KktSystem:
         """The pattern of `matrix` holds its diagonal. Its rows and columns get `scale`."""
         self.scale, self.n, self._symmetric = scale, n, symmetric
         self._unscaled, self._scaled = matrix, matrix.scaled(scale, scale)
+        self._matrix = self._scaled.to_scipy()
         self._signs = np.where(np.arange(len(scale)) < n, 1.0, -1.0)
         self._transposed = self if symmetric else None
         self._factors: Any = (symmetric_factors if symmetric else Lu)(matrix.pattern)
@@ -67,7 +69,7 @@ class KktSystem:
         solution = self._factors.solve(right)
         size = before = largest(abs(solution))
         for _ in range(_REFINEMENTS):
-            change = self._factors.solve(right - self._scaled.times(solution))
+            change = self._factors.solve(right - self._matrix @ solution)
             solution += change
             rate = largest(abs(change)) / before
             before *= rate
@@ -105,7 +107,7 @@ class KktSystem:
             if self._pivoted:  # the same map, in the form that is accurate for a tiny shift
                 vector = SINGULAR * self._factors.solve(self._signs * vector)
             else:
-                vector = vector - self._factors.solve(self._scaled.times(vector))
+                vector = vector - self._factors.solve(self._matrix @ vector)
             left = largest(abs(vector))
             if left <= _SETTLED * _SETTLED**0.5 * size:
                 return 0 * vector
@@ -117,15 +119,14 @@ class KktSystem:
 
 
 def assemble(hessian: Sparse, rows: Sparse, compliance: Array) -> Sparse:
-    """K, with its whole diagonal in the pattern."""
+    """K, for a Hessian whose pattern holds the diagonal."""
     h, a, n = hessian.pattern, rows.pattern, hessian.pattern.shape[0]
-    diagonal = np.arange(n + len(compliance))
-    return Sparse.of(
-        np.concatenate([h.row, a.col, a.row + n, diagonal]),
-        np.concatenate([h.col, a.row + n, a.col, diagonal]),
-        np.concatenate([hessian.values, rows.values, rows.values, np.zeros(n), -compliance]),
-        (len(diagonal),) * 2,
-    )
+    size = n + len(compliance)
+    tail = np.arange(n, size)
+    row = np.concatenate([h.row, a.col, a.row + n, tail], dtype=np.int32)
+    col = np.concatenate([h.col, a.row + n, a.col, tail], dtype=np.int32)
+    values = np.concatenate([hessian.values, rows.values, rows.values, -compliance])
+    return Sparse.from_csr(sp.csr_array((values, (row, col)), shape=(size, size)))
 
 
 def equilibrating(matrix: Sparse, natural: Array, n: int, terms: Array) -> Array:

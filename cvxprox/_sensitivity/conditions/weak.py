@@ -41,7 +41,8 @@ def weak_rows(point: Point, jacobian: Sparse, force: Array, scales: Scales) -> W
         return WeakRows(weak, held, released)
     if model.operator:  # where F is defined is no constraint on x
         released[model.domains] = weak[model.domains]
-    held = weak & ~released & _opposed(jacobian, rows.inequality & (h > -WEAK), scales)
+    if (weak & rows.inequality).any():
+        held = weak & ~released & _opposed(jacobian, rows.inequality & (h > -WEAK), scales)
 
     # An epigraph variable that nothing presses on can make way for all of its rows.
     (pattern, values), pressed = jacobian, held | (rows.uniform(abs(force)) > WEAK) | rows.equality
@@ -64,8 +65,6 @@ def weak_rows(point: Point, jacobian: Sparse, force: Array, scales: Scales) -> W
 
 def _opposed(jacobian: Sparse, tight: Array, scales: Scales) -> Array:
     """The pairs of tight inequalities that make an equation, as equal bounds do."""
-    if not tight.any():
-        return tight
     probe = np.random.default_rng(0).uniform(1, 2, len(scales.lengths)) * scales.lengths
     marks = np.round(jacobian.times(probe) / scales.norms, _DIGITS)
     return tight & np.isin(marks, -marks[tight])

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..._cones.second_order import SecondOrder
 from ..._errors import ModelError
-from ..._linalg.sparse import Array, Sparse, accumulate
+from ..._linalg.sparse import Adder, Array, Sparse, accumulate
 from ..._model.model import Model
 from ..._reading.survey import Survey
 from .. import names
@@ -59,7 +59,10 @@ class Information:
         self.directions = some_rows(
             normals, np.flatnonzero(~of_cones(normals, _objective_rows(model)))
         )
-        count, matrix = self.directions.pattern.shape[0], Sparse.from_scipy(information)
+        count, matrix = (
+            self.directions.pattern.shape[0],
+            Adder()(Sparse.zeros(face.hessian.pattern), Sparse.from_scipy(information)),
+        )
         self.system = face.factored(
             matrix, self.directions, np.zeros(count), information.diagonal()
         )
