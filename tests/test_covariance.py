@@ -51,6 +51,18 @@ def test_a_weighted_curve_fit(absolute, units):
     )
 
 
+@pytest.mark.parametrize("unit", [1, 1e-7, 1e7])
+def test_a_fit_of_the_users_own_function(unit):
+    def decay(t, a, k):
+        return a * np.exp(-k * t)
+
+    b = cp.Variable(2, value=np.array([1.0, unit]))
+    curve = cvxprox.atoms.function(lambda v: decay(T / unit, *v), b)
+    result = solved(cp.Minimize(cp.sum_squares(curve - Y)))
+    expected = np.sqrt(curve_fit(decay, T, Y, ftol=1e-14)[1].diagonal()) * [1, unit]
+    assert result.standard_errors(b) == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_certified_regression():
     """DanWood, from NIST's Statistical Reference Datasets."""
     x = np.array([1.309, 1.471, 1.490, 1.565, 1.611, 1.680])

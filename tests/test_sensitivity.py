@@ -41,6 +41,10 @@ MODELS = cases("""
     Min(cp.matrix_frac(x - a, P + cp.diag(x**2)) + cp.sum_squares(x) - cp.log_det(P + X @ X) + cp.sum_squares(X - A))
     Min(cp.matrix_frac(a, P + cp.diag(x**2)) + cp.sum_squares(x - b))
     Min(cp.norm(x - a) / (r + x[0])), x >= 0, x <= 1
+    Min(cp.sum(atoms.loggamma(x + r) + atoms.power(x, b) + atoms.atan2(x, b) + (x - 3) ** 2))
+    Min(cp.sum_squares(x - a)), atoms.signed_power(x, 1.85) @ b == atoms.erf(r)
+    Min(cp.sum_squares(x - a) + atoms.function(lambda u, v: np.cosh(u @ v), x, b))
+    Min(cp.sum_squares(x - atoms.function(np.tanh, a))), atoms.function(np.exp, r * x) <= 2
 """)  # noqa: E501
 
 
@@ -48,6 +52,7 @@ def leaves():
     random = np.random.default_rng(1)
     half, b = random.normal(size=(3, 3)), cp.Parameter(3, pos=True, value=[0.5, 0.8, 1.3])
     return {
+        "atoms": cvxprox.atoms,
         "x": cp.Variable(3, value=np.array([0.9, 0.6, 1.2])),
         "X": cp.Variable((3, 3), symmetric=True, value=np.eye(3)),
         "boxed": cp.Variable(3, bounds=[-b, b]),
@@ -175,8 +180,17 @@ def test_a_parameter_that_only_the_function_reads():
     first, _ = cvxprox.sweep(problem, {shift: [[1.0, 0.0], [0.0, 1.0]]})
     assert first.backward({x: [1, 0]})[shift] == pytest.approx(np.linalg.inv(M)[0])
     result, shift.value = problem.solve(), [5.0, 5.0]
-    with pytest.raises(cvxprox.ModelError, match="F returns other values"):
+    with pytest.raises(cvxprox.ModelError, match="returns other values"):
         result.sensitivity(x, shift)
+
+
+def test_a_parameter_that_only_an_atoms_function_reads():
+    x, rate = cp.Variable(value=1.0), cp.Parameter(value=2.0)
+    cost = cp.Minimize(cvxprox.atoms.function(lambda u: np.exp(u) - rate.value * u, x))
+    assert solved(cost).sensitivity(x, rate) == pytest.approx(0.5, rel=1e-5)
+    result, rate.value = solved(cost), 3.0
+    with pytest.raises(cvxprox.ModelError, match="returns other values"):
+        result.sensitivity(x, rate)
 
 
 def test_a_callback_parameter_passes_on_the_derivative():

@@ -144,7 +144,7 @@ class Effects:
                 values.append(np.ones(len(rows[-1])))
                 continue
             try:
-                constant = Linearised([expression], model, self._face.point.z, layout)
+                constant = Linearised([expression], self._face.point, layout)
             except ModelError:  # CVXPY can evaluate more than the tape can
                 self._inexact |= {layout.owners[p.id] for p in expression.parameters()}
                 continue

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._errors import ModelError, quote
 from .._linalg.sparse import Array, Sparse, largest
-from .._model.model import Model
+from .._model.program import Point
 from .._reading.nonsmooth import nonlinear
 from .._reading.reader import Mode, Reader, given_values
 from .._reading.survey import VARIABLE, Survey
@@ -19,7 +19,7 @@ from .._tape.builder import Builder
 from .._tape.directional import Directional
 from .._tape.forms import stack
 from .._tape.tape import Tape, Trace
-from .parameters import Layout
+from .parameters import Layout, scales
 from .tolerances import CONSISTENT, WEAK
 
 _JUMP = 1e-3  # a slope that changes this much over a tiny step has met a kink
@@ -38,9 +38,8 @@ class Linearised:
     It leaves out the effect of the Parameters that are `shaping`, such as an exponent.
     """
 
-    def __init__(
-        self, expressions: list[cp.Expression], model: Model, z: Array, layout: Layout
-    ) -> None:
+    def __init__(self, expressions: list[cp.Expression], point: Point, layout: Layout) -> None:
+        model, z = point.model, point.z
         builder, survey = Builder(), _VaryingParameters(expressions)
         builder.highest_lifted_degree = -1
         reader = Reader(builder, survey, Mode.POINTWISE, False, nonlinear)
@@ -64,6 +63,7 @@ class Linearised:
         self._columns, values = np.concatenate(columns), np.append(z, layout.values[len(z) :])
         tape = Tape(builder.slots, np.concatenate(slots), builder.nodes, outputs)
         self._trace = Trace(tape, given, values[self._columns])
+        self._trace.units = np.append(point.units, scales(layout.values[len(z) :]))[self._columns]
         self.value, pattern = self._trace.outputs, tape.outputs.pattern
         entries = (self._trace.jacobian, (pattern.row, self._columns[pattern.col]))
         self.matrix = sp.csr_array(entries, shape=(outputs.size, len(values)))
@@ -88,6 +88,7 @@ def jumps(trace: Trace, direction: Array, reach: float, lengths: Array) -> Array
     for side in (1, -1):
         slots = trace.slots + side * WEAK / (reach or 1.0) * direction
         moved = Trace(tape, slots, slots[tape.coordinates])
+        moved.units = trace.units
         slopes.append(Directional(moved).tangent(direction)[0])
     natural = Sparse(tape.outputs.pattern, abs(moved.jacobian)).times(lengths) * reach
     return abs(slopes[0] - slopes[1]) > _JUMP * abs(np.array(slopes)).max(0) + CONSISTENT * natural

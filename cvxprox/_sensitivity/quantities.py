@@ -70,7 +70,7 @@ class Value(Quantity):
         else:
             parts = list(real_form.parts(expression)) if real_form else [expression]
             parts = parts[: 1 + expression.is_complex()]
-            self.linearised = Linearised(parts, model, face.point.z, effects.layout)
+            self.linearised = Linearised(parts, face.point, effects.layout)
             by_z = self.linearised.matrix[:, : model.n]
         super().__init__(by_z, sp.csr_array((by_z.shape[0], model.m)))
 

@@ -15,11 +15,12 @@ from ..._model.model import Recipe
 from ..._model.program import Point
 from ..._model.units import natural_units
 from ..._reading.survey import STEP
+from ..._tape.tape import Trace
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
 from .face import Face, polished
 
-_SAME = 1e-9  # of its terms, between two calls of the user's F
+_SAME = 1e-9  # of its terms, between two calls of the user's code
 
 
 def prepared(point: Point, y: Array) -> tuple[Face, bool]:
@@ -28,8 +29,8 @@ def prepared(point: Point, y: Array) -> tuple[Face, bool]:
     if source.survey.found & STEP:
         raise ModelError("The model is piecewise constant, so its solution has no derivative.")
     fresh = point.program.with_term(None).on(point.trace)
-    if source.field and source.field.function:
-        _check_unchanged(point, fresh)
+    if source.has_functions:
+        _check_unchanged(point)
     if model.recipe.conic and any(guard.feature is np.copy for guard in model.guards):
         fresh, y = _in_smooth_model(fresh, y)
     if not fresh.model.exact_hessian:
@@ -40,13 +41,18 @@ def prepared(point: Point, y: Array) -> tuple[Face, bool]:
     return polished(fresh, y)
 
 
-def _check_unchanged(solved: Point, now: Point) -> None:
-    """F may read anything, and only the problem's own Parameters can be put back."""
-    sizes = abs(solved.gradient) + solved.program.sizes.forces
-    if largest(abs(now.gradient - solved.gradient) - _SAME * sizes) != 0:
+def _check_unchanged(solved: Point) -> None:
+    """The user's code may read anything, and only the problem's own Parameters can be put back."""
+    trace = solved.trace
+    now = solved.program.on(Trace(trace.tape, trace.slots, solved.z))
+    changes = abs(now.trace.outputs - trace.outputs) - _SAME * trace.summands()
+    if solved.model.operator:
+        sizes = abs(solved.gradient) + solved.program.sizes.forces
+        changes = np.append(changes, abs(now.gradient - solved.gradient) - _SAME * sizes)
+    if largest(changes) != 0:
         raise ModelError(
-            "F returns other values than in the solve, through something that is not in the "
-            "problem. Undo that change, or solve again."
+            "A function of yours returns other values than in the solve, through something that "
+            "is not in the problem. Undo that change, or solve again."
         )
 
 

@@ -51,7 +51,7 @@ class Information:
 
     def _gauss_newton(self, face: Face, layout: Layout, squares: list[Squares]) -> None:
         model = face.model
-        residuals = Linearised([term.residual for term in squares], model, face.point.z, layout)
+        residuals = Linearised([term.residual for term in squares], face.point, layout)
         weights = sp.block_diag([term.weights for term in squares], format="csr")
         jacobian = residuals.matrix[:, : model.n]
         information = jacobian.T @ (weights @ jacobian)
