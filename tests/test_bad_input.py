@@ -53,7 +53,10 @@ BAD_CONSTRAINTS = {
     "zero divisor of squares": (lambda x: cp.quad_over_lin(x, cp.Parameter(value=0)) <= 1, "zero"),
     "infinite form": (lambda x: cp.quad_form(x, np.diag([1, np.inf])) <= 1, "Check its data"),
     "step": (lambda x: cp.floor(x[0]) == x[1], "floor"),
-    "matrix atom": (lambda x: cp.gmatmul(np.eye(2), cp.Variable(2, pos=True)) <= x, "gmatmul"),
+    "concave support": (
+        lambda x: cp.suppfunc(y := cp.Variable(2), [cp.norm(y) <= 1])(x) >= 1,
+        "DCP rules",
+    ),
 }
 
 

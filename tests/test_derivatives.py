@@ -51,7 +51,7 @@ def differences(function, z):
 
 
 def leaves():
-    """Lower-case vectors and capital matrices. Those named p, q, P and R are positive."""
+    """Lower-case vectors and capital matrices. Those named p, q, G, P and R are positive."""
     random = np.random.default_rng(0)
 
     def signed(shape):
@@ -89,6 +89,7 @@ def leaves():
         W=cp.Parameter((2, 3), value=signed((2, 3))),
         H=cp.Parameter((3, 3), symmetric=True, value=root + root.T),
         V=sparse,
+        G=variable(abs(signed((3, 3))) / 4, pos=True),
     )
 
 
@@ -171,6 +172,10 @@ DEFINITE = cases("""
     cp.log_det(S) * cp.log_det(S[:2, :2]) + cp.matrix_frac(cp.exp(x), S) / cp.matrix_frac(y, S)
     cp.log_det(cp.kron(np.eye(8), S) + cp.diag(cp.vec(cp.vstack([P] * 4), order="F")))
 """)
+POSITIVE = cases("""
+    cp.gmatmul(A, G); cp.gmatmul(W, G); cp.eye_minus_inv(G); cp.pf_eigenvalue(G)
+    cp.pf_eigenvalue(G @ G.T + 1) * cp.eye_minus_inv(G[:2, 1:] * cp.exp(s) / 3)
+""")
 OWN = cases("""
     atoms.loggamma(3 * P); atoms.erf(X); atoms.atan(4 * X); atoms.asin(X); atoms.acos(X)
     atoms.cosh(3 * T); atoms.atan2(X, x); atoms.atan2(s, a); atoms.atan2(a, x); atoms.power(P, x)
@@ -200,7 +205,8 @@ def built(text):
 
 @pytest.mark.filterwarnings("ignore:Reading from a sparse CVXPY expression")
 @pytest.mark.parametrize(
-    "text", AFFINE + PRODUCTS + SMOOTH + KINKED + MATRIX + DEFINITE + OWN + CODE + PARAMETRIC
+    "text",
+    AFFINE + PRODUCTS + SMOOTH + KINKED + MATRIX + DEFINITE + POSITIVE + OWN + CODE + PARAMETRIC,
 )
 def test_value_jacobian_and_hessian(text):
     expression = built(text)

@@ -9,6 +9,7 @@ from .._reading.source import Source
 from .._verdict.residuals import Iterate
 from .convex.engine import convex
 from .equilibrium.engine import equilibrium
+from .geometric.engine import geometric
 from .nonconvex.engine import nonconvex
 from .nonconvex.epigraphs import with_epigraphs
 from .nonconvex.second_order import SecondOrderTest
@@ -27,7 +28,13 @@ def iterates(session: Session, start: Start) -> Iterator[Iterate]:
         return equilibrium(session, start)
     if source.is_dcp:
         return convex(session, start)
-    if source.is_dqcp:
+    if source.log_form:
+        return geometric(session, start, _by_local_steps)
+    return _by_local_steps(session, start)
+
+
+def _by_local_steps(session: Session, start: Start) -> Iterator[Iterate]:
+    if session.source.is_dqcp:
         return quasiconvex(session, start)
     return (with_epigraphs if session.model.two_sided else nonconvex)(session, start)
 

@@ -176,14 +176,17 @@ class Reader:
         return self.pick(form, np.broadcast_to(entries, target))
 
     def runs(self, atom: cp.Expression) -> Array:
-        """Row k holds the entries of an atom's first argument that it reduces to its entry k."""
-        entries = self.numbered(atom.args[0].shape)
-        axis = getattr(atom, "axis", None)
-        if axis is None or not entries.ndim:
-            return entries.reshape(1, -1, order="F")
-        axes = np.atleast_1d(axis)
-        entries = np.moveaxis(entries, axes, np.arange(-len(axes), 0))
-        return entries.reshape(atom.size, -1, order="F")
+        return runs_of(atom, self.numbered(atom.args[0].shape))
+
+
+def runs_of(atom: cp.Expression, entries: Array) -> Array:
+    """Row k holds those `entries` of an atom's first argument that it reduces to its entry k."""
+    axis = getattr(atom, "axis", None)
+    if axis is None or not entries.ndim:
+        return entries.reshape(1, -1, order="F")
+    axes = np.atleast_1d(axis)
+    entries = np.moveaxis(entries, axes, np.arange(-len(axes), 0))
+    return entries.reshape(atom.size, -1, order="F")
 
 
 def _of_nothing(atom: Atom) -> Form:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property, reduce
 from operator import or_
 from typing import Any, NamedTuple, Protocol
@@ -18,6 +19,7 @@ from .._tape.forms import dense
 from .._tape.operators import Operator
 from ..atoms._function import Function
 from . import claims
+from .log_form import LogForm, NotGeometric
 from .reader import Reader
 from .real_form import RealForm
 from .survey import (
@@ -200,6 +202,16 @@ class Source:
         """Whether the model is DQCP and not DCP."""
         is_ruled_out = self._roots & (NOT_DQCP | NO_CONES) or self.is_dcp or self.field
         return not is_ruled_out and self._obeys("is_dqcp")
+
+    @cached_property
+    def log_form(self) -> LogForm | None:
+        """The model in logarithms, if it is a geometric program and not DCP as it stands."""
+        is_positive = all(variable.is_pos() for variable in self.variables)
+        if not is_positive or self.field or self.real_form or self.is_dcp:
+            return None
+        with suppress(NotGeometric), self.survey.headroom():
+            return LogForm(self.objective, self.constraints, self.survey)
+        return None
 
     @cached_property
     def _roots(self) -> int:

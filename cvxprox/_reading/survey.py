@@ -60,6 +60,7 @@ _TIED = (cp.abs, cp.norm1, cp.norm_inf, cp.max, cp.min, cp.maximum, cp.minimum, 
 _SMOOTH = (  # beside those that are one operation
     *(_cvxpy.Huber, cp.cumprod, cp.one_minus_pos, cp.log_sum_exp, cp.quad_over_lin, QuadForm),
     *(Power, Prod, cp.kl_div, cp.rel_entr, cp.xexp, cp.log_det, cp.tr_inv, MatrixFrac),
+    *(cp.gmatmul, cp.eye_minus_inv),
 )
 # CVXPY calls these increasing, whatever the sign of their argument.
 _INCREASING_IF_POSITIVE = (cp.xexp, cp.cumprod, cp.pf_eigenvalue, cp.eye_minus_inv)
@@ -286,7 +287,7 @@ def _stands_for(leaf: Any, other: Any) -> bool:
 
 def hidden_parameters(atom: cp.Expression) -> list[cp.Parameter]:
     """The Parameters of an atom that are not among its arguments, such as an exponent."""
-    settings = [atom.__dict__.get(name) for name in ("p", "M", "f")]
+    settings = [atom.__dict__.get(name) for name in ("p", "M", "f", "A")]
     return [
         parameter
         for setting in settings

@@ -74,6 +74,8 @@ def _kind(session: Session) -> str:
         return "variational inequality"
     if source.is_dcp:
         return "convex (DCP)"
+    if source.log_form:
+        return "geometric program (DGP)"
     if source.is_dqcp:
         return "quasiconvex (DQCP)"
     return "nonconvex, " + ("nonsmooth" if source.survey.found & KINK else "smooth")

@@ -34,6 +34,10 @@ def report(run: Run, algorithm: Method) -> Result:
         solution = empty_solution(source)._replace(values=values)
     else:
         solution = solution_at(source, last)._replace(values=values)
+    if status in INFINITE_VALUES:
+        value = source.sign * INFINITE_VALUES[status]
+        if status == cp.UNBOUNDED and source.log_form:  # only its logarithm falls without limit
+            value = max(value, 0.0)
     message = run.message
     if objection:
         message = (
@@ -44,7 +48,7 @@ def report(run: Run, algorithm: Method) -> Result:
         status,
         _guarantee(source, run.guarantee) if status == cp.OPTIMAL else None,
         message + caveats(source, status, last),
-        (source.sign * INFINITE_VALUES[status] if status in INFINITE_VALUES else value) + 0.0,
+        value + 0.0,
         algorithm,
         len(run.history),
         session.conic.subproblems,

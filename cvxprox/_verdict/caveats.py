@@ -36,10 +36,24 @@ def _about_differences(source: Source) -> str:
 
 def _about_outcome(source: Source, status: str, last: Iterate | None) -> str:
     if status == cp.INFEASIBLE:
-        return _about_domains(_restricted_powers(source), "may be the cause")
+        return _about_logarithms(source) + _about_domains(
+            _restricted_powers(source), "may be the cause"
+        )
     if status != cp.OPTIMAL or last is None:
         return ""
-    return _about_players(last) + _about_domains(_held_at_zero(source, last), "binds")
+    in_logarithms = _about_logarithms(source) if last.guarantee == "global" else ""
+    return (
+        in_logarithms + _about_players(last) + _about_domains(_held_at_zero(source, last), "binds")
+    )
+
+
+def _about_logarithms(source: Source) -> str:
+    logs = [quote(atom) for atom in source.survey.nonlinear if isinstance(atom, cp.log)]
+    if not (logs and source.log_form):
+        return ""
+    return (
+        f" As in CVXPY, a geometric program has only the points where {listing(logs)} is positive."
+    )
 
 
 def _restricted_powers(source: Source) -> list[cp.Expression]:

@@ -1,0 +1,1 @@
+"""The engine for geometric programs."""
