@@ -121,3 +121,17 @@ def test_own_method(example):
     radius = np.linalg.norm(best.primal(example["x"]))
     assert (gaps <= 2 * radius**2 / (step * np.arange(2, len(gaps) + 2) ** 2)).all()
     assert gaps[-1] < (plain.value - best.value) / 100
+
+
+def test_curve_fit(example):
+    for name, variable in example["fitted"].items():
+        errors = example["result"].standard_errors(variable, absolute=True)
+        assert (abs(variable.value - example["true"][name]) <= 3 * errors).all()
+        assert (errors <= variable.value / 10).all()
+
+
+def test_hanging_chain(example):
+    # The horizontal tension is constant, so each weight is a difference of the links' slopes.
+    angles, weights = example["angles"], example["weights"].value
+    expected = np.diff(np.tan((angles[1:] + angles[:-1]) / 2))
+    assert weights / weights.sum() == pytest.approx(expected / expected.sum(), rel=0.02)
