@@ -100,19 +100,9 @@ class Kernel:
             f"`{self._name}` must map a CVXPY expression to a smooth, strictly convex one of the "
             "same shape, entry by entry, with no other variable or Parameter."
         )
-        try:
-            expression = self.expression(u)
-        except _MISUSE as error:
-            raise unfit from error
-        if not (_is_smooth_in(u, expression) and expression.shape == u.shape):
-            raise unfit
-        tape, given = _taped(u, expression)
+        tape, given = _taped(self.expression, u, size, unfit)
         pattern = tape.outputs.pattern
-        if (
-            len(tape.coordinates) != size
-            or len(pattern) != size
-            or (pattern.row != pattern.col).any()
-        ):
+        if len(pattern) != size or (pattern.row != pattern.col).any():
             raise unfit
         return tape, given
 
@@ -164,16 +154,7 @@ class VectorKernel:
                 f"`h` must map a CVXPY vector of {size} entries to a smooth, strictly convex "
                 "number, with no other variable or Parameter, or else be elementwise."
             )
-            try:
-                expression = self._function(u)
-            except _MISUSE as error:
-                raise unfit from error
-            if not (_is_smooth_in(u, expression) and expression.size == 1):
-                raise unfit
-            tape, given = _taped(u, expression)
-            if len(tape.coordinates) != size:
-                raise unfit
-            self._tapes[size] = tape, given
+            self._tapes[size] = _taped(self._function, u, 1, unfit)
         return self._tapes[size]
 
 
@@ -204,8 +185,16 @@ def _is_smooth_in(u: cp.Variable, expression: Any) -> bool:
     return is_alone and not survey.found & (KINK | PARAMETER)
 
 
-def _taped(u: cp.Variable, expression: cp.Expression) -> tuple[Tape, Array]:
-    """The tape, and its constant slots."""
+def _taped(
+    function: Callable[[Any], Any], u: cp.Variable, size: int, unfit: ModelError
+) -> tuple[Tape, Array]:
+    """The tape of a smooth function of u with `size` entries, and its constant slots."""
+    try:
+        expression = function(u)
+    except _MISUSE as error:
+        raise unfit from error
+    if not (_is_smooth_in(u, expression) and expression.size == size):
+        raise unfit
     builder = Builder()
     builder.highest_lifted_degree = -1  # a stand-in needs a constraint, which a kernel cannot have
     reader = Reader(
@@ -214,6 +203,8 @@ def _taped(u: cp.Variable, expression: cp.Expression) -> tuple[Tape, Array]:
     Placement(reader, u)
     outputs = reader.read(expression)
     tape = Tape(builder.slots, np.concatenate(builder.coordinates), builder.nodes, outputs)
+    if len(tape.coordinates) != u.size:
+        raise unfit
     return tape, np.eye(1, builder.slots)[0]
 
 
