@@ -41,6 +41,10 @@ MODELS = cases("""
     Min(cp.matrix_frac(x - a, P + cp.diag(x**2)) + cp.sum_squares(x) - cp.log_det(P + X @ X) + cp.sum_squares(X - A))
     Min(cp.matrix_frac(a, P + cp.diag(x**2)) + cp.sum_squares(x - b))
     Min(cp.norm(x - a) / (r + x[0])), x >= 0, x <= 1
+    Min(b @ positive**-1 + r * cp.prod(positive)), cp.sum(positive) <= 3 * r
+    Min(cp.sum(positive**two) + cp.max(b / positive)), cp.prod(positive) >= r
+    Min(cp.pf_eigenvalue(cp.outer(positive, b) + r) + cp.sum(positive**-1))
+    Min(cp.sum(cp.eye_minus_inv(cp.outer(positive, b) / 20)) + r / cp.prod(positive))
     Min(cp.sum(atoms.loggamma(x + r) + atoms.power(x, b) + atoms.atan2(x, b) + (x - 3) ** 2))
     Min(cp.sum_squares(x - a)), atoms.signed_power(x, 1.85) @ b == atoms.erf(r)
     Min(cp.sum_squares(x - a) + atoms.function(lambda u, v: np.cosh(u @ v), x, b))
@@ -55,6 +59,7 @@ def leaves():
         "atoms": cvxprox.atoms,
         "x": cp.Variable(3, value=np.array([0.9, 0.6, 1.2])),
         "X": cp.Variable((3, 3), symmetric=True, value=np.eye(3)),
+        "positive": cp.Variable(3, pos=True),
         "boxed": cp.Variable(3, bounds=[-b, b]),
         "a": cp.Parameter(3, value=[1.5, -1.0, 0.4]),
         "b": b,
@@ -352,11 +357,12 @@ def test_a_flat_direction_is_named_and_gets_no_number(mix):
         result.backward({x: [1, 0, 0]})
 
 
-def test_a_minimum_without_curvature_is_reported():
-    x, p = cp.Variable(value=1.0), cp.Parameter(value=0.0)
-    result = solved(cp.Minimize(x**4 - p * x))  # x is the cube root of p / 4
+@pytest.mark.parametrize("tol", [1e-6, 1e-9, 1e-12])
+def test_a_minimum_without_curvature_is_reported(tol):
+    x, p = cp.Variable(2, value=np.array([1.0, 3.0])), cp.Parameter(value=0.0)
+    cost = cp.sum(x) ** 4 + (x[0] - x[1] - 1) ** 2 - p * x[0]  # the sum goes as the cube root of p
     with pytest.warns(RuntimeWarning, match="degenerate|flat"):
-        result.sensitivity(x, p)
+        solve(cp.Minimize(cost), tol=tol).sensitivity(x, p)
 
 
 def test_weak_curvature_is_not_taken_for_none():
@@ -364,6 +370,17 @@ def test_weak_curvature_is_not_taken_for_none():
     M = np.array([[1.0, 1.0], [1.0, 1.0001]])
     result = solved(cp.Minimize(cp.sum_squares(M @ x - M @ a)))
     assert result.sensitivity(x, a) == pytest.approx(np.eye(2), abs=1e-5)
+
+
+def test_constraints_that_touch_are_reported_and_repeated_ones_are_not():
+    x, a = cp.Variable(2, value=np.ones(2)), cp.Parameter(2, value=[0.0, -1.0])
+    cost = cp.Minimize(cp.sum_squares(x - a))
+    bend = cp.nlp.sin(x[0]) ** 2
+    twice = solved(cost, x[1] == bend, (2 + x[0] ** 2) * (x[1] - bend) == 0)
+    assert twice.sensitivity(x, a) == pytest.approx(np.diag([1 / 3, 0]))
+    x.value = np.ones(2)
+    with pytest.warns(RuntimeWarning, match="degenerate"):
+        solved(cost, x[1] >= bend, x[1] >= 3 * bend).sensitivity(x, a)
 
 
 def test_only_a_solution_in_this_process_has_derivatives():

@@ -41,8 +41,8 @@ class Derivatives:
         with np.errstate(all="ignore"), self.snapshot.restored():
             if not self._prepared[1]:
                 self._doubts.append(
-                    "Newton's method does not converge at this solution, whose optimality "
-                    "conditions are degenerate. It may have no derivative."
+                    "This solution may have no derivative, as its optimality conditions are "
+                    "degenerate: curvature vanishes, or active constraints touch each other."
                 )
             yield self._doubts
 

@@ -101,9 +101,7 @@ class Implicit:
         if not face.weak.any():
             return face.weak
         dh = effect[self.model.n : -1]
-        noise = CONSISTENT * max(
-            largest(abs(dz) / face.scales.lengths), largest(abs(dh) / face.scales.norms)
-        )
+        noise = CONSISTENT * max(face.length(dz), largest(abs(dh) / face.scales.norms))
         normals, moves = held.normals, (face.jacobian.times(dz) + dh) / face.scales.norms
         moved = face.weak & touched(normals, abs(normals.times(moves)) > noise)
         if not moved.any() or any(_conflicts(held, effect)):
@@ -139,17 +137,14 @@ class Implicit:
         return has_kink(self.face.point.trace, self._weights)
 
 
-def _right_side(face: Face, effect: Array) -> Array:
-    return face.right_side(effect[: face.model.n], effect[face.model.n : -1])
-
-
 def _step(face: Face, effect: Array) -> tuple[Array, Array]:
-    return face.step(face.system.solve(_right_side(face, effect)))
+    return face.solve(effect[: face.model.n], effect[face.model.n : -1])
 
 
 def _conflicts(face: Face, effect: Array) -> Iterator[str]:
     """Why no step on the face can make up for an effect."""
-    model, n, unmet = face.model, face.model.n, face.system.unmet(_right_side(face, effect))
+    model, n = face.model, face.model.n
+    unmet = face.system.unmet(face.right_side(effect[:n], effect[n:-1]))
     if unmet[n:].any():
         culprits = names.rows(model, touched(face.directions, unmet[n:] != 0))
         yield f"the active rows of {culprits} are redundant, and the change sets them at odds"

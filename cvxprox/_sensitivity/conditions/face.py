@@ -9,14 +9,12 @@ import numpy as np
 
 from ..._linalg.sparse import Array, Pattern, Sparse, largest, ragged
 from ..._model.program import Point
-from ..._tape.tape import Trace
-from ..tolerances import NEGLIGIBLE_STEP, POLISHED, WEAK
+from ..tolerances import WEAK
 from .hessian import lagrangian_hessian
 from .kkt import MOST_GROWTH, KktSystem, assemble, equilibrating
 from .scales import Scales
 from .weak import weak_rows
 
-_NEWTON_STEPS = 5
 _FLATTEST = 1e-4  # the least share of the objective's slope that its typical curvature counts for
 
 
@@ -107,27 +105,13 @@ class Face:
         n = self.model.n
         return solution[:n], self.directions.transposed_times(solution[n:])
 
+    def solve(self, stationarity: Array, h: Array | None = None) -> tuple[Array, Array]:
+        """The step that makes up for these residuals."""
+        h = np.zeros(self.model.m) if h is None else h
+        return self.step(self.system.solve(self.right_side(stationarity, h)))
 
-def polished(point: Point, y: Array) -> tuple[Face, bool]:
-    """The face after Newton steps to full accuracy, and whether they converged.
-
-    Only then can a small multiplier be told from none, or weak curvature from a flat direction.
-    """
-    best = face = Face(point, y)
-    for _ in range(_NEWTON_STEPS):
-        if face.error <= POLISHED:
-            return face, True
-        point, scales = face.point, face.scales
-        dz, dy = face.step(face.system.solve(face.right_side(point.stationarity(face.y), point.h)))
-        size = max(largest(abs(dz) / scales.lengths), largest(abs(dy) * scales.felt))
-        if size <= NEGLIGIBLE_STEP:
-            return face, True
-        moved = point.program.on(Trace(point.model.tape, point.trace.slots, point.z + dz))
-        if not moved.is_regular:
-            break
-        face = Face(moved, face.y + dy)
-        best = min(best, face, key=lambda face: face.error)
-    return best, best.error <= NEGLIGIBLE_STEP
+    def length(self, dz: Array) -> float:
+        return largest(abs(dz) / self.scales.lengths)
 
 
 def of_cones(directions: Sparse, values: Array) -> Array:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
+import cvxpy as cp
 import numpy as np
 
 from ..._conic.solver import ConicSolver
@@ -18,27 +20,39 @@ from ..._reading.survey import STEP
 from ..._tape.tape import Trace
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
-from .face import Face, polished
+from .face import Face
+from .polish import polished
 
 _SAME = 1e-9  # of its terms, between two calls of the user's code
 
 
 def prepared(point: Point, y: Array) -> tuple[Face, bool]:
-    """The solution's face, and whether Newton's method converges on it."""
+    """The solution's face, and whether its linearisation can be relied on."""
     model, source = point.model, point.model.source
     if source.survey.found & STEP:
         raise ModelError("The model is piecewise constant, so its solution has no derivative.")
-    fresh = point.program.with_term(None).on(point.trace)
     if source.has_functions:
         _check_unchanged(point)
+    point = point.program.with_term(None).on(point.trace)
     if model.recipe.conic and any(guard.feature is np.copy for guard in model.guards):
-        fresh, y = _in_smooth_model(fresh, y)
-    if not fresh.model.exact_hessian:
+        # CVXPY's cones hold the factors of a quadratic form's matrix, and the tape the matrix.
+        return _checked(*_in_smooth_model(point, y))
+    face, is_regular = _checked(point, y)
+    if len(model.lifted) and (face.weak[model.lifted].any() or not is_regular):
+        # The cones of a smooth atom may be degenerate where the atom is not.
+        with suppress(cp.SolverError, ModelError):
+            if (smooth := _checked(*_in_smooth_model(point, y)))[1]:
+                return smooth
+    return face, is_regular
+
+
+def _checked(point: Point, y: Array) -> tuple[Face, bool]:
+    if not (point.model.exact_hessian and point.is_regular):
         raise ModelError(
-            "The model has a function of a large matrix outside the DCP rules, whose second "
-            "derivatives are not known. Its solution cannot be differentiated."
+            "The model has no known second derivatives at its solution, as with a function of a "
+            "large matrix outside the DCP rules. The solution cannot be differentiated."
         )
-    return polished(fresh, y)
+    return polished(point, y)
 
 
 def _check_unchanged(solved: Point) -> None:
@@ -57,7 +71,7 @@ def _check_unchanged(solved: Point) -> None:
 
 
 def _in_smooth_model(point: Point, y: Array) -> tuple[Point, Array]:
-    """CVXPY's cones hold the factors of a quadratic form's matrix, and the tape holds it itself."""
+    """The same solution, with smooth atoms on the tape."""
     conic = ConicSolver(None, {}, math.inf)
     session = Session(Workspace(point.model.source), Recipe(), conic, INACCURATE)
     z, _ = session.transfer(Iterate(point, y))

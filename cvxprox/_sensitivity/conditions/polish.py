@@ -1,0 +1,82 @@
+"""Refines a solution to full accuracy, and tells whether its conditions are regular.
+
+Only at that accuracy can a small multiplier be told from none, or weak curvature from none.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._linalg.sparse import Array, largest
+from ..._model.program import Point
+from ..._tape.tape import Trace
+from ..._verdict.tolerances import ROUNDING
+from ..tolerances import CONSISTENT, NEGLIGIBLE_STEP, POLISHED
+from .face import Face
+from .hessian import lagrangian_hessian
+
+_STEPS = 6
+_CONTRACTION = 0.1  # a step that shrinks by less is rounding, or converges only linearly
+_INDIFFERENT = 1e-4  # the share by which the choice of multipliers may change a derivative
+
+
+def polished(point: Point, y: Array) -> tuple[Face, bool]:
+    """The face after Newton steps, and whether its linearisation can be relied on."""
+    face, converged = _by_newton(Face(point, y))
+    return face, converged and not _depends_on_multipliers(face.with_weak_rows)
+
+
+def _by_newton(face: Face) -> tuple[Face, bool]:
+    best, last, is_linear = face, math.inf, face.point.program.has_constant_hessian
+    for _ in range(_STEPS):
+        point, is_polished = face.point, face.error <= POLISHED
+        if is_polished and (is_linear or _is_flat(face)):
+            return face, True
+        dz, dy = face.solve(point.stationarity(face.y), point.h)
+        length = face.length(dz)
+        is_done = max(length, largest(abs(dy) * face.scales.felt)) <= NEGLIGIBLE_STEP
+        if is_done and (is_linear or length <= ROUNDING):
+            return face, True
+        moved = point.program.on(Trace(point.model.tape, point.trace.slots, point.z + dz))
+        if not moved.is_regular:
+            return best, is_done or best.error <= POLISHED
+        if is_done or (is_polished and length > _CONTRACTION * last):
+            return face, _is_contracting(face, moved, dz)
+        face, last = Face(moved, face.y + dy), length
+        best = min(best, face, key=lambda face: face.error)
+    return best, False
+
+
+def _is_flat(face: Face) -> bool:
+    """Whether the user's variables can move. Newton steps then wander among the solutions."""
+    system, own = face.system, slice(face.model.variables)
+    return largest(abs(system.null[own]) / system.scale[own]) > CONSISTENT
+
+
+def _is_contracting(face: Face, moved: Point, dz: Array) -> bool:
+    """Kantorovich's test: over the step, the curvature changes by a small share of itself.
+
+    Near the minimum of x^4 it does not, however small the residuals are.
+    """
+    change = lagrangian_hessian(moved, face.y).times(dz) - face.hessian.times(dz)
+    return face.length(face.solve(change)[0]) <= _CONTRACTION * face.length(dz)
+
+
+def _depends_on_multipliers(face: Face) -> bool:
+    """Rows whose gradients are dependent only at this point curve the face in different ways."""
+    model, system, scales = face.model, face.system, face.scales
+    if model.linear.all() or not system.is_singular:
+        return False
+    _, shift = face.step(system.null)
+    _, natural = face.step(system.scale)
+    shift[(abs(shift) <= CONSISTENT * abs(natural)) | model.linear] = 0.0
+    if not shift.any():
+        return False
+    weights = face.point.weights(shift / largest(abs(shift) * scales.felt))
+    weights[0] = 0.0
+    pull = np.random.default_rng(0).uniform(-1, 1, model.n) * scales.forces / scales.lengths
+    tangent, _ = face.solve(pull)
+    change, _ = face.solve(face.point.trace.hessian(weights, exact=True).times(tangent))
+    return face.length(change) > _INDIFFERENT * max(face.length(tangent), CONSISTENT)
