@@ -72,6 +72,20 @@ def test_a_certified_regression():
     assert result.standard_errors(b) == pytest.approx([1.8281973860e-2, 5.1726610913e-2], rel=1e-8)
 
 
+def test_a_nearly_perfect_fit_has_the_errors_of_its_tiny_noise():
+    """Three decays, as in Lanczos's example, given to 12 digits."""
+    t, true = np.linspace(0, 1.15, 24), np.array([0.1, 0.9, 1.6, 1.0, 3.0, 5.0])
+    decays = np.exp(-np.outer(t, true[3:]))
+    noise = 1e-12 * np.random.default_rng(0).normal(size=24)
+    b = cp.Variable(6, value=true * [5, 0.8, 2, 0.7, 1.2, 1.3])
+    misfit = cp.exp(-cp.outer(t, b[3:])) @ b[:3] - (decays @ true[:3] + noise)
+    result = solved(cp.Minimize(cp.sum_squares(misfit)))
+    assert result.value <= 1e-21
+    slopes = np.hstack([decays, -np.outer(t, true[:3]) * decays])
+    expected = np.sqrt(ordinary(slopes, noise).diagonal())
+    assert np.sort(result.standard_errors(b)) == pytest.approx(np.sort(expected), rel=1e-2, abs=0)
+
+
 @pytest.mark.parametrize(
     "text",
     cases("""

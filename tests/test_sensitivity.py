@@ -208,6 +208,18 @@ def test_a_callback_parameter_passes_on_the_derivative():
     assert p.value == 7.0
 
 
+def test_a_callback_that_has_changed_is_not_read_again():
+    x, state = cp.Variable(2), {"target": 3.0}
+    P, target = (
+        cp.Parameter((2, 2), PSD=True, value=np.eye(2)),
+        cp.CallbackParam(lambda: state["target"]),
+    )
+    result = solved(cp.Minimize(cp.sum_squares(x - target)), cp.quad_form(x, P) <= 1)
+    state["target"] = 0.0
+    with pytest.raises(cvxprox.ModelError, match="returns other values"):
+        result.sensitivity(x, P)
+
+
 def test_any_expression_of_variables_and_parameters():
     x, a, p = cp.Variable(2), cp.Parameter(2, value=[3.0, 4.0]), cp.Parameter(value=1.5)
     result = solved(cp.Minimize(cp.sum_squares(x - p * a)))  # x = p a
@@ -303,6 +315,7 @@ def test_a_weakly_active_constraint_is_named_if_the_change_moves_it():
         ("Min(cp.sum_squares(x - [0.6, 0.8])), cp.norm(x) <= p", "multiplier of zero"),
         ("Min(cp.sum_squares(x - 3)), x[0] <= p, x[0] <= 1", "redundant|multiplier of zero"),
         ("Min(cp.sum_squares(x - cp.abs(p - 1)))", "at a kink"),
+        ("Min(cp.sum_squares(x - 3)), p * x[0] == x[0]", "cancel only for these values"),
     ],
 )
 def test_a_kink_of_the_solution_is_reported(text, cause):

@@ -179,6 +179,15 @@ class Model:
             or np.array_equal(self._cancellation.outputs(self.read_parameters([])), self._cancelled)
         )
 
+    @property
+    def has_cancelled_rows(self) -> bool:
+        return bool(len(self._cancelled))
+
+    def revived_rows(self, given: Array) -> Array:
+        """Those that cancel to 0 = 0 for the Parameters' values, and not for these other slots."""
+        still = self._cancellation.outputs(given) if self._cancellation else self._cancelled
+        return np.setdiff1d(self._cancelled, still) - 1
+
     def read_parameters(self, infinite: list[cp.Expression]) -> Array:
         given = self._given.copy()
         for slots, expression in self.givens:

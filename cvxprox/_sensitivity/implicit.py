@@ -73,7 +73,8 @@ class Implicit:
     def is_regular(self, quantities: Sequence[Quantity] = ()) -> bool:
         """Whether no change of the Parameters can raise any `doubts`."""
         kinked = self._has_kink or any(part.has_kink for part in self._expressions(quantities))
-        return not (kinked or self.face.weak.any() or self.face.system.is_singular)
+        is_degenerate = self.face.weak.any() or self.face.system.is_singular
+        return not (kinked or is_degenerate or self.model.has_cancelled_rows)
 
     def doubts(self, changes: Changes, quantities: Sequence[Quantity] = ()) -> Iterator[str]:
         """Why the solution, or the quantities, have no derivative along these changes."""
@@ -81,6 +82,7 @@ class Implicit:
         if not np.isfinite(effect).all():
             return
         yield from _conflicts(self.face, effect)
+        yield from self._revivals(changes)
         dz, _ = _step(self.face, effect)
         if (moved := self._moved_weak_rows(effect, dz)).any():
             yield f"{names.rows(self.model, moved)} is active with a multiplier of zero"
@@ -90,10 +92,21 @@ class Implicit:
     def value_doubts(self, parameter: cp.Parameter) -> Iterator[str]:
         """The value has a derivative if every solution and multiplier gives the same one."""
         changes, held = self.probe(parameter), self.face.with_weak_rows
+        yield from self._revivals(changes)
         if held.system.is_singular:
             yield from _conflicts(held, self.effects.forward(changes))
         if self._crosses_kink(changes, np.zeros(self.model.n), ()):
             yield _KINK
+
+    def _revivals(self, changes: Changes) -> Iterator[str]:
+        if not self.model.has_cancelled_rows:
+            return
+        reach = largest(abs(self.effects.joined(changes)) / scales(self.effects.layout.values))
+        move = CONSISTENT / (reach or 1.0) * self.effects.direction(changes)
+        revived = np.zeros(self.model.m, dtype=bool)
+        revived[self.model.revived_rows(self.face.point.trace.slots + move)] = True
+        if revived.any():
+            yield f"the terms of {names.rows(self.model, revived)} cancel only for these values"
 
     def _moved_weak_rows(self, effect: Array, dz: Array) -> Array:
         """The weak rows that a step leaves, if it matters to the user's variables that it does."""

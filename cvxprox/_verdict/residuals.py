@@ -12,7 +12,7 @@ from .measures import (
     measure,
 )
 from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau, pole
-from .tolerances import INACCURATE
+from .tolerances import COLLAPSED, INACCURATE
 
 
 class Iterate:
@@ -96,7 +96,13 @@ class Iterate:
         better = Iterate(moved, step.y, self.step_size)
         better._correction = self.correction._replace(step=None)
         has_gained = better.error <= self.error or moved.value < point.value
-        return better if has_gained and better.within(tol) else self
+        if not (has_gained and better.within(tol)):
+            return self
+        if not 0 < moved.value < COLLAPSED * point.value:
+            return better
+        # The value of a perfect fit has no correct digit until the steps stop lowering it.
+        further = Iterate(moved, step.y, self.step_size)
+        return further.corrected(tol) if further.within(tol) else better
 
     @property
     def is_near(self) -> bool:

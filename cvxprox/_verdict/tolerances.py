@@ -9,6 +9,7 @@ CANCELLED = 1e-3  # the weight, in a scale, of terms that may cancel each other
 FAINTEST = 1e-8  # the least share of a model's largest scale that another of its scales may be
 BETTER = 1e-9  # by which two solves of one minimiser may differ
 SHRINKING = 0.95  # a Newton step that leaves at most this share of an entry takes it towards zero
+COLLAPSED = 1e-2  # a Newton step that leaves this share of the value is followed by another
 
 CERTAIN = 1e-6  # the error that a certificate may have, against what it shows
 FAKED = 1e-12  # what a certificate shows, against its terms, that rounding could produce

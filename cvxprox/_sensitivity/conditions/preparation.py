@@ -24,6 +24,10 @@ from .face import Face
 from .polish import polished
 
 _SAME = 1e-9  # of its terms, between two calls of the user's code
+_CHANGED = (
+    "A function of yours returns other values than in the solve, through something that is not in "
+    "the problem. Undo that change, or solve again."
+)
 
 
 def prepared(point: Point, y: Array) -> tuple[Face, bool]:
@@ -64,14 +68,14 @@ def _check_unchanged(solved: Point) -> None:
         sizes = abs(solved.gradient) + solved.program.sizes.forces
         changes = np.append(changes, abs(now.gradient - solved.gradient) - _SAME * sizes)
     if largest(changes) != 0:
-        raise ModelError(
-            "A function of yours returns other values than in the solve, through something that "
-            "is not in the problem. Undo that change, or solve again."
-        )
+        raise ModelError(_CHANGED)
 
 
 def _in_smooth_model(point: Point, y: Array) -> tuple[Point, Array]:
     """The same solution, with smooth atoms on the tape."""
+    now = point.model.read_parameters([])
+    if any((now[slots] != point.trace.slots[slots]).any() for slots, _ in point.model.givens):
+        raise ModelError(_CHANGED)
     conic = ConicSolver(None, {}, math.inf)
     session = Session(Workspace(point.model.source), Recipe(), conic, INACCURATE)
     z, _ = session.transfer(Iterate(point, y))
