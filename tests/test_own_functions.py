@@ -125,6 +125,12 @@ def test_a_wrong_jacobian_is_not_called_optimal():
     assert "`jacobian` of square disagrees" in result.message
 
 
+def test_a_long_step_does_not_leap_into_a_shallower_valley():
+    x = cp.Variable(2, value=[3.0, 1.0])
+    solved(cp.Minimize(function(lambda v: special.j0(v[0]) + (v[1] - v[0]) ** 2, x)))
+    assert x.value == pytest.approx(np.full(2, special.jn_zeros(1, 1)[0]))
+
+
 def test_a_nan_shortens_the_step():
     x = cp.Variable(value=30.0)
     solved(cp.Minimize(function(lambda t: t - 0.01 * np.log(t), x)))

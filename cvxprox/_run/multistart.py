@@ -12,10 +12,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._engines.shared.session import Session
 from .._engines.shared.start import read_start
 from .._errors import ModelError
 from .._linalg.sparse import Array, largest
+from .._model.program import Point
 from .._results.result import Result
 from .._results.write_back import write_back, write_values
 from .._tape.forms import flat
@@ -34,7 +34,8 @@ def multistart(problem: Any, options: Options, executor: Executor | None = None)
         session, _ = open_session(problem, options, began)
         source = session.source
         given = source.current_values()
-        starts = [given, *_starts(session, options.starts - 1, options.seed)]
+        first = session.program.at(session.model.box.clip(read_start(session, warm=False).z))
+        starts = [given, *_starts(first, options.starts - 1, options.seed)]
     # No run may depend on the one before it, or the answer would depend on the executor.
     single = replace(options, starts=1, warm_start=False)
     job = Job(problem, single, given, time.time() + options.seconds)
@@ -42,14 +43,14 @@ def multistart(problem: Any, options: Options, executor: Executor | None = None)
     finished: dict[int, Outcome] = {}
     try:
         dispatch(job, tasks, executor, "starts", finished)
-        result = _summary(results_of(job, finished), time.perf_counter() - began)
+        result = _summary(results_of(job, finished), first, time.perf_counter() - began)
     except (ModelError, cp.SolverError):
         write_values(source, given)
         raise
     except BaseException:
         solved = [r for r in finished.values() if isinstance(r, Result) and r.status in SOLVED]
         if solved:
-            write_back(problem, source, min(solved, key=_rank))
+            write_back(problem, source, _ranked(solved)[0])
         raise
     finally:
         session.workspace.memory = None
@@ -59,10 +60,9 @@ def multistart(problem: Any, options: Options, executor: Executor | None = None)
     return result
 
 
-def _starts(session: Session, count: int, seed: int) -> Iterator[dict[int, Any]]:
+def _starts(first: Point, count: int, seed: int) -> Iterator[dict[int, Any]]:
     """Uniform in `sample_bounds`, or else in the box, or else around the given start."""
-    model = session.model
-    centre = model.box.clip(read_start(session, warm=False).z)
+    model, centre = first.model, first.z
     lower, upper = model.box.lower.copy(), model.box.upper.copy()
     for placement in model.placements.values():
         if placement.variable.sample_bounds is not None:
@@ -72,11 +72,11 @@ def _starts(session: Session, count: int, seed: int) -> Iterator[dict[int, Any]]
     bounded, centre = np.isfinite(upper - lower), centre.clip(lower, upper)
     for stream in np.random.SeedSequence(seed).spawn(count):
         random = np.random.default_rng(stream)
-        reach = np.maximum(abs(centre), 1.0) * math.exp(random.uniform(*np.log(_REACH)))
+        reach = np.maximum(abs(centre), first.units) * math.exp(random.uniform(*np.log(_REACH)))
         low = np.where(bounded, lower, np.maximum(lower, centre - reach))
         high = np.where(bounded, upper, np.minimum(upper, centre + reach))
         values = model.values(low + (high - low) * random.random(model.n))
-        for variable in session.source.variables:
+        for variable in model.source.variables:
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
                 values[variable.id] = variable.project(values[variable.id])
         yield values
@@ -95,26 +95,32 @@ def _sample_bounds(variable: cp.Variable) -> tuple[Array, Array]:
     )
 
 
-def _rank(run: Result) -> tuple[int, float]:
+def _ranked(runs: Sequence[Result]) -> list[Result]:
     """Proofs come first, then solutions, then other feasible points, each by their value."""
+    first_steps = [abs(run.history[0].value) for run in runs if run.history]
+    unit = float(np.median([value for value in first_steps if math.isfinite(value)] or [0.0]))
+    return sorted(runs, key=lambda run: _rank(run, unit))
+
+
+def _rank(run: Result, unit: float) -> tuple[int, float]:
     value = run._solution.sign * run.value
     if run.status in (cp.INFEASIBLE, cp.UNBOUNDED):
         return 0, 0.0
     if run.status in SOLVED:  # an inaccurate value has to be clearly better
-        return 1, value + (run.status != cp.OPTIMAL) * 100 * INACCURATE * max(1.0, abs(value))
+        return 1, value + (run.status != cp.OPTIMAL) * INACCURATE * max(unit, 100 * abs(value))
     if run.residuals.primal <= INACCURATE:
         return 2, value
     return 3 + (run.status == cp.SOLVER_ERROR), run.residuals.primal
 
 
-def _summary(runs: Sequence[Result], seconds: float) -> Result:
-    ranked = sorted(runs, key=_rank)
+def _summary(runs: Sequence[Result], first: Point, seconds: float) -> Result:
+    ranked, model, own = _ranked(runs), first.model, slice(first.model.variables)
     solved = [run for run in ranked if run.status in SOLVED]
     optima: list[Result] = []
     points: list[Array] = []
     for run in solved:
-        point = np.concatenate([[], *map(_entries, run._solution.values.values())])
-        margin = _SAME_POINT * np.maximum(abs(point), 1.0)
+        point = model.coordinates(run._solution.values)[own]
+        margin = _SAME_POINT * np.maximum(abs(point), first.units[own])
         if all(largest(abs(point - other) / margin) > 1 for other in points):
             optima.append(run)
             points.append(point)
@@ -131,7 +137,3 @@ def _summary(runs: Sequence[Result], seconds: float) -> Result:
         runs=tuple(runs),
         optima=tuple(optima),
     )
-
-
-def _entries(value: Any) -> Array:
-    return np.concatenate([flat(value.real), flat(value.imag)])

@@ -494,6 +494,10 @@ class Opaque(Operation):
         ]
         return np.where(kinked, np.inf, 1.0)
 
+    def output_sizes(self, sizes: Array, value: Array) -> Array:
+        """A value may well be zero at a kink. Most of these functions are of degree one."""
+        return np.fmax(abs(value), [sizes[inputs].max() for inputs, _, _ in self._uses])
+
     def _changes(self, gradient: Any, u: Array, inputs: Array, moves: Array) -> Array | None:
         """The derivative of the gradient along each of `moves`, or None at a kink."""
         u = u[inputs]

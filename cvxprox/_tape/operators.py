@@ -102,7 +102,8 @@ class FunctionOperator(Operator):
     def jacobian(self, trace: Trace, box: tuple[Array, Array]) -> Sparse:
         x, sources = trace.z[self._sources], self._sources
         if self._derivative is None:
-            matrix = self._differences(x, box[0][sources], box[1][sources])
+            units = 1.0 if trace.units is None else trace.units[sources]
+            matrix = self._differences(x, units, box[0][sources], box[1][sources])
         else:
             matrix = self._derivative(x)
             matrix = matrix if sp.issparse(matrix) else np.atleast_2d(matrix)
@@ -128,11 +129,11 @@ class FunctionOperator(Operator):
             self.complaint = f" It raised {error!r}."
             return np.full(len(x), np.nan)
 
-    def _differences(self, x: Array, lower: Array, upper: Array) -> sp.csc_array:
+    def _differences(self, x: Array, units: Any, lower: Array, upper: Array) -> sp.csc_array:
         """One column at a time, stepping towards the inside of the box and of F's domain."""
         base = self._call(x)
         # Differences shrink with the moves, or they would straddle a kink near the solution.
-        lengths = np.maximum(1, abs(x))
+        lengths = np.maximum(units, abs(x))
         move, self._last_x = largest(abs(x - self._last_x) / lengths), x
         share = np.clip(move / 10, _FINEST, _DIFFERENCE) if move > 0 else _DIFFERENCE
         steps = share * lengths * np.where(upper - x >= x - lower, 1, -1)

@@ -39,6 +39,13 @@ class _Batch(NamedTuple):
     passive: bool
 
 
+class _Sizes(NamedTuple):
+    """Natural sizes: the values if each coordinate were its unit and no terms were to cancel."""
+
+    slots: Array
+    inputs: list[Array]  # of each level
+
+
 class Sums(NamedTuple):
     """Linear forms of the slots, at a point."""
 
@@ -189,7 +196,7 @@ class Tape:
         self.is_constant = gradients.counts == 0  # by slot
         self.calls_user = any(node.operation.calls_user for node in nodes)
         self.bounds = (np.full(len(coordinates), -np.inf), np.full(len(coordinates), np.inf))
-        self._sizes: tuple[Array, Array | None, list[Array]] | None = None
+        self._sizes: tuple[Array, Array | None, _Sizes] | None = None
 
     @cached_property
     def curvature(self) -> _Curvature:
@@ -205,8 +212,7 @@ class Tape:
         ]
         return [(depth, inputs) for depth, inputs in found if len(inputs)]
 
-    def sizes(self, trace: Trace) -> list[Array]:
-        """The natural size of each level's inputs: their values if no terms were to cancel."""
+    def sizes(self, trace: Trace) -> _Sizes:
         last = self._sizes
         if last is None or last[0] is not trace.given or last[1] is not trace.units:
             slots, found = abs(trace.given), []
@@ -219,7 +225,7 @@ class Tape:
                     sizes[~np.isfinite(sizes)] = 0.0
                     is_fixed = self.is_constant[outputs]
                     slots[outputs] = np.where(is_fixed, abs(trace.slots[outputs]), sizes)
-            last = self._sizes = (trace.given, trace.units, found)
+            last = self._sizes = (trace.given, trace.units, _Sizes(slots, found))
         return last[2]
 
 
@@ -227,7 +233,7 @@ class _Surroundings:
     """Of one batch's inputs. It holds no reference to the trace, which holds it."""
 
     def __init__(self, trace: Trace, depth: int, batch: _Batch) -> None:
-        self.sizes = trace.tape.sizes(trace)[depth][batch.inputs]
+        self.sizes = trace.tape.sizes(trace).inputs[depth][batch.inputs]
         if batch.operation.calls_user:
             if len(trace._input_gradients) <= depth:
                 trace.jacobian  # noqa: B018 (fills in those gradients)
@@ -308,7 +314,7 @@ class Trace:
         )
         if len(plan.edges) and not exact:
             # So close to an edge, a concave function's tangent says more than its curvature.
-            inputs, sizes = map(np.concatenate, (self._inputs, self.tape.sizes(self)))
+            inputs, sizes = map(np.concatenate, (self._inputs, self.tape.sizes(self).inputs))
             near = plan.edges[(inputs <= BRINK * sizes)[plan.edge_inputs]]
             second[near] = np.maximum(second[near], 0)
         entries = np.concatenate(self._input_gradients)
@@ -403,12 +409,12 @@ class Trace:
     def kinks(self, weights: Array, negligible: float) -> Array:
         """For each nonsmooth output that matters to weights'outputs, how many pieces meet here."""
         counts = [np.zeros(0)]
-        adjoints = None
+        shares = None
         for operation, u, value, slots in self._operations():
             pieces = operation.pieces(u, value)
             if pieces is not None:
-                adjoints = self._adjoints(weights) if adjoints is None else adjoints
-                counts.append(np.where(abs(adjoints[slots]) > negligible, pieces, 1.0))
+                shares = self._shares(weights) if shares is None else shares
+                counts.append(np.where(shares[slots] > negligible, pieces, 1.0))
         return np.concatenate(counts)
 
     def choices(self) -> Array:
@@ -423,7 +429,7 @@ class Trace:
 
     def crossings(self, weights: Array, negligible: float, most: int) -> list[Array]:
         """For the nearest kinks of maxima that matter, the shortest step that reaches each."""
-        found, matters = [], abs(self._adjoints(weights)) > negligible
+        found, matters = [], self._shares(weights) > negligible
         for depth, level in enumerate(self.tape.levels):
             for batch in level.active:
                 operation, u, value = self._at(depth, batch)
@@ -453,6 +459,11 @@ class Trace:
         for depth, level in enumerate(self.tape.levels):
             for batch in level.active:
                 yield *self._at(depth, batch), batch.slots
+
+    def _shares(self, weights: Array) -> Array:
+        """How much weights'outputs changes if a slot does by its size."""
+        sizes = np.maximum(self.tape.sizes(self).slots, abs(self.slots))
+        return abs(self._adjoints(weights)) * sizes
 
     def _adjoints(self, weights: Array, blunt: bool = False) -> Array:
         """The derivative of weights'outputs with respect to each operation's output."""

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import cvxpy as cp
-import numpy as np
 
 from .._conic.newton import NEGATIVE
 from .._errors import listing, quote
 from .._linalg.factor import Definiteness
 from .._linalg.sparse import largest
+from .._model.evaluation import Evaluation
 from .._reading.source import Source
 from .._tape.operators import GameOperator
+from .measures import objective_unit
 from .residuals import Iterate
 
 _AT_EDGE = 1e-4  # the base of a power converges slowly to zero
@@ -65,7 +66,10 @@ def _restricted_powers(source: Source) -> list[cp.Expression]:
 
 def _held_at_zero(source: Source, last: Iterate) -> list[cp.Expression]:
     model, powers = last.point.model, _restricted_powers(source)
-    return [p for p in powers if np.min(model.evaluate(p.args[0], last.z)) <= _AT_EDGE]
+    if not powers:
+        return []
+    at, sizes = (Evaluation(model.values(z)) for z in (last.z, last.point.lengths))
+    return [p for p in powers if (at(p.args[0]) <= _AT_EDGE * sizes.terms(p.args[0])).any()]
 
 
 def _about_domains(powers: list[cp.Expression], verdict: str) -> str:
@@ -82,8 +86,10 @@ def _about_players(last: Iterate) -> str:
     game = last.point.model.operator
     if not isinstance(game, GameOperator):
         return ""
-    curvature = game.own_curvature(last.point.trace)
-    if Definiteness()(curvature.shifted(NEGATIVE * max(1.0, largest(abs(curvature.values))))):
+    point = last.point
+    curvature = game.own_curvature(point.trace).scaled(point.lengths, point.lengths)
+    size = max(objective_unit(point), largest(abs(curvature.values)))
+    if Definiteness()(curvature.shifted(NEGATIVE * size)):
         return ""
     return (
         " A player's objective is not convex in that player's own variables here, so this may be "

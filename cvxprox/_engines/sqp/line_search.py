@@ -16,6 +16,7 @@ from .progress import Progress
 _MARGIN = 1.5  # of a weight over its multiplier
 _FLOOR = 1e-3  # the weight of a scaled row that has no multiplier
 _ARMIJO = 1e-4
+_LEAP = 0.2  # the same share for a step longer than the point, which may be over a hill
 _SHORTEST = 1e-6
 _MOST_VIOLATION = (
     10.0  # the scaled violation that a step may reach, or the factor by which it may grow
@@ -59,7 +60,10 @@ class LineSearch:
             excess = self.merit(trial) - level if usable else np.inf
             if usable and largest(abs(trial.violation) * row) <= worst:
                 bar = np.inf  # for the error
-                if not self._is_enough(point, excess, length * slope):
+                is_leap = largest(abs(move) / point.lengths) > 1
+                if not self._is_enough(
+                    point, excess, length * slope, _LEAP if is_leap else _ARMIJO
+                ):
                     slight = excess < 1e-6 * abs(level) + 1e-9 * local.scaling.size
                     is_close = length == 1 and slight and progress.least < _CLOSE
                     bar = progress.least / 2 if is_close else 0.0
@@ -94,9 +98,9 @@ class LineSearch:
             self._weights, progress = factor * self._weights, factor * progress
         return change - progress
 
-    def _is_enough(self, point: Point, change: float, predicted: float) -> bool:
+    def _is_enough(self, point: Point, change: float, predicted: float, share: float) -> bool:
         """Armijo's test, or changes that rounding hides."""
-        if change <= _ARMIJO * min(predicted, 0.0):
+        if change <= share * min(predicted, 0.0):
             return True
         z = abs(point.z)
         terms = abs(point.gradient) @ z + self._weights @ point.jacobian.absolute().times(z)
