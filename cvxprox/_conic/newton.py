@@ -12,88 +12,23 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._cones import Semidefinite
-from .._linalg.factor import DenseLdl, Lu, is_dominant, symmetric_factors
+from .._linalg.factor import is_dominant
+from .._linalg.saddle import SaddlePoint
 from .._linalg.sparse import Array, Pattern, Sparse, largest
 from .._model.model import Model
 from .quadratic import Quadratic, Step
 
 NEGATIVE = 1e-7  # scaled curvature that is more than rounding
-REGULARIZATION = 1e-8  # of both blocks of the matrix that is factored; refinement undoes it
 
-_SHARP = 1e-15
-_REFINEMENTS = 10
-_SOLVED = 1e-13  # relative residual at which refinement stops
-_NOISE = 1e-14
-_CONSISTENT = 1e-6  # relative residual above which the face has no solution
 _SIGN = 1e-12  # a multiplier or a slack may be wrong by this, relative to the step
 _LARGEST_TRIANGLE = 1500  # the face of a larger matrix costs more than a conic solve
-
-
-class System:
-    """The matrix [[H, J'], [J, -W]], for one pair of patterns."""
-
-    def __init__(self, hessian: Pattern, jacobian: Pattern, symmetric: bool) -> None:
-        self.key = (hessian, jacobian, symmetric)
-        m, self.n = jacobian.shape
-        rows, below = np.arange(self.n, self.n + m), jacobian.row + self.n
-        pattern, landing = Pattern.of(
-            np.concatenate([hessian.row, below, jacobian.col, rows]),
-            np.concatenate([hessian.col, jacobian.col, below, rows]),
-            (self.n + m,) * 2,
-        )
-        self._order = np.empty(len(landing), dtype=np.intp)
-        self._order[landing] = np.arange(len(landing))
-        self._matrix = Sparse.zeros(pattern)
-        self._signs = np.concatenate([np.ones(self.n), -np.ones(m)])
-        self._usual = symmetric_factors(pattern) if symmetric else Lu(pattern)
-        self.factors = self._usual
-
-    def factor(self, hessian: Array, jacobian: Array, compliance: Array) -> bool:
-        values = np.concatenate([hessian, jacobian, jacobian, -compliance])[self._order]
-        self._matrix = Sparse(self._matrix.pattern, values)
-        self.factors = self._usual
-        return self.factors.factor(self._matrix.shifted(REGULARIZATION * self._signs).values)
-
-    def sharpen(self) -> bool:
-        """Factors the same matrix with pivoting, and so with next to no regularisation."""
-        if self.factors is not self._usual:
-            return False
-        pivoted = (DenseLdl if isinstance(self._usual, DenseLdl) else Lu)(self._matrix.pattern)
-        if pivoted.factor(self._matrix.shifted(_SHARP * self._signs).values):
-            self.factors = pivoted
-        return self.factors is pivoted
-
-    def is_convex(self) -> bool:
-        """Whether H is positive definite on the null space of J."""
-        return isinstance(self.factors, Lu) or self.factors.positive() == self.n
-
-    def solve(self, right: Array, guess: Array) -> tuple[Array, bool]:
-        """The solution near `guess`, and whether the system has one.
-
-        Each refinement is a step of the proximal method of multipliers on this face, so redundant
-        rows and flat directions keep the values that `guess` gave them.
-        """
-        wanted = residual = right - self._matrix.times(guess)
-        start = size = largest(abs(wanted))
-        change = np.zeros(len(guess))
-        for count in range(_REFINEMENTS):
-            trial = change + self.factors.solve(residual)
-            residual = wanted - self._matrix.times(trial)
-            before, size = size, largest(abs(residual))
-            if count and not size < before:
-                size = before
-                break
-            change = trial
-            if size <= _SOLVED * start or (count and size > 0.7 * before):
-                break
-        return guess + change, size <= _CONSISTENT * start or size <= _NOISE * largest(abs(right))
 
 
 class Newton:
     """Factors one face at a time, and keeps the symbolic work for the next."""
 
     def __init__(self) -> None:
-        self._system: System | None = None
+        self._system: SaddlePoint | None = None
         self._active: Array | Sparse = np.zeros(0)
 
     @staticmethod
@@ -113,12 +48,17 @@ class Newton:
             # An inactive row stays in the matrix, as "its multiplier is 0", to keep the pattern.
             self._active = active = rows.equality | (v > 0)
             values, compliance = values * active[pattern.row], np.where(active, qp.compliance, 1.0)
-        key = (qp.hessian.pattern, pattern, qp.symmetric)
-        if self._system is None or self._system.key != key:
-            self._system = System(*key)
-        if not self._system.factor(qp.hessian.values, values, compliance):
+        system = self.system(qp.hessian.pattern, pattern, qp.symmetric)
+        if not system.factor(qp.hessian.values, values, compliance):
             return False
-        return not check or is_dominant(qp.hessian) or self._system.is_convex()
+        if not check or is_dominant(qp.hessian) or system.is_convex():
+            return True
+        return qp.rows.size > 0 and system.stiffen() and system.is_convex()
+
+    def system(self, hessian: Pattern, jacobian: Pattern, symmetric: bool = True) -> SaddlePoint:
+        if self._system is None or self._system.key != (hessian, jacobian, symmetric):
+            self._system = SaddlePoint(hessian, jacobian, symmetric)
+        return self._system
 
     def solve(self, gradient: Array, h: Array, guess: Step) -> Step:
         """Solves H d + gradient + J'y = 0 and h + J d - W y = 0 on the face last factored."""

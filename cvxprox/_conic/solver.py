@@ -80,6 +80,7 @@ class ConicSolver:
 
     def __init__(self, name: str | None, options: Mapping[str, Any], deadline: float) -> None:
         self.names = [name] if name else [cp.CLARABEL, cp.SCS]
+        self.is_named = bool(name)
         self._options = dict(options)  # for the first solver only
         self.deadline = deadline
         self.subproblems = self.solves = 0  # convex steps, and calls of a conic solver

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
-from .sparse import Array, Pattern, Sparse
+from .schur import LARGEST_BLOCK, SPEEDUP, Dense, Schur, blocks_outside
+from .sparse import Array, Pattern, Sparse, accumulate
 
 _SMALL = 64  # up to this order, dense pivoting costs less than sparse bookkeeping
+_SMALL_IF_FULL = 200
+_LONG_CHAIN = 1000
+_WORTHWHILE = 1e6  # operations of the sparse code that cost as much as setting up dense blocks
+_PASSES = 5  # over a dense matrix, to assemble it
 _DENSE = 0.1  # the share of nonzero entries from which the factor is full anyway
 
 
@@ -26,6 +30,10 @@ class Ldl:
         arrays = (np.ones(len(self._lower)), pattern.col[self._lower], pointers)
         self._upper = sp.csc_array(arrays, shape=pattern.shape)
         self._solver: Any = None
+
+    @property
+    def is_analysed(self) -> bool:
+        return self._solver is not None
 
     def factor(self, values: Array) -> bool:
         self._upper.data = values[self._lower]
@@ -46,9 +54,29 @@ class Ldl:
     def solve(self, right: Array) -> Array:
         return self._solver.solve(right)
 
+    def dense_core(self) -> Array | None:
+        """The rows for LAPACK, if the fill of the last factor makes that quicker."""
+        lower, _, order = self._solver.factors()
+        counts = np.diff(lower.indptr)
+        work = float(counts @ counts.astype(float))
+        if work < _WORTHWHILE:
+            return None
+        # The blocks are the small subtrees of the elimination tree.
+        children = counts.nonzero()[0]
+        parents, sizes = lower.indices[lower.indptr[children]], np.ones(len(counts))
+        for _ in range(LARGEST_BLOCK):
+            sizes = 1 + accumulate(parents, sizes[children], len(counts))
+        inner = sizes > LARGEST_BLOCK
+        k = float(np.count_nonzero(inner))
+        if not 0 < k**3 / 3 / SPEEDUP + _PASSES * k * k + _WORTHWHILE / 2 < work:
+            return None
+        core = np.empty(len(counts), dtype=bool)
+        core[order] = inner
+        return core
 
-class DenseLdl:
-    """L D L' of a symmetric matrix that is small or nearly full, with pivoting."""
+
+class DenseLdl(Dense):
+    """L D L' of a small symmetric matrix, with pivoting."""
 
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
@@ -57,25 +85,48 @@ class DenseLdl:
     def factor(self, values: Array) -> bool:
         matrix = np.zeros(self.pattern.shape)
         matrix.ravel()[self._places] = values
-        self._factors, self._pivots, failed = lapack.dsytrf(
-            matrix.T, lwork=64 * len(matrix), overwrite_a=True
-        )
-        return not failed
+        return self.factor_dense(matrix)
+
+
+class Adaptive:
+    """L D L' by the sparse code, until its factor turns out to have a dense core."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self._factors: Ldl | Schur = Ldl(pattern)
+        self._is_chosen = False
+        core = pattern.counts > _DENSE * pattern.shape[0]  # such rows show the core beforehand
+        if core.any() and pattern.counts[core].sum() > _DENSE * len(pattern):
+            self._try(core)
+
+    def _try(self, core: Array) -> None:
+        blocks = blocks_outside(self.pattern, core)
+        if np.bincount(blocks).max() <= LARGEST_BLOCK:
+            self._factors, self._is_chosen = Schur(self.pattern, core, blocks), True
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self._factors, Ldl) and self.pattern.shape[0] >= _LONG_CHAIN
+
+    def factor(self, values: Array) -> bool:
+        factors = self._factors
+        if not self._is_chosen and isinstance(factors, Ldl) and factors.is_analysed:
+            self._is_chosen = True
+            if (core := factors.dense_core()) is not None:
+                self._try(core)
+        return self._factors.factor(values)
 
     def positive(self) -> int:
-        """Bunch and Kaufman's blocks of order two each have one eigenvalue of either sign."""
-        single = self._pivots > 0
-        paired = len(single) - np.count_nonzero(single)
-        return int(np.count_nonzero(single & (self._factors.diagonal() > 0)) + paired // 2)
+        return self._factors.positive()
 
     def solve(self, right: Array) -> Array:
-        return lapack.dsytrs(self._factors, self._pivots, right)[0]
+        return self._factors.solve(right)
 
 
-def symmetric_factors(pattern: Pattern) -> Ldl | DenseLdl:
+def symmetric_factors(pattern: Pattern) -> Adaptive | DenseLdl:
     size = pattern.shape[0]
-    dense = 0 < size <= _SMALL or len(pattern) > _DENSE * size * size
-    return DenseLdl(pattern) if dense else Ldl(pattern)
+    is_full = size <= _SMALL_IF_FULL and len(pattern) > _DENSE * size * size
+    return DenseLdl(pattern) if 0 < size <= _SMALL or is_full else Adaptive(pattern)
 
 
 class Lu:
@@ -108,7 +159,7 @@ class Definiteness:
     """Tests symmetric matrices, whose patterns hold the diagonal, for being positive definite."""
 
     def __init__(self) -> None:
-        self._ldl: Ldl | DenseLdl | None = None
+        self._ldl: Adaptive | DenseLdl | None = None
 
     def __call__(self, matrix: Sparse) -> bool:
         if is_dominant(matrix):

@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+_COMPILED = 1500  # entries from which SciPy's product is the quicker, once it is set up
+
 
 def accumulate(index: Array, weights: Array, size: int) -> Array:
     """The vector whose entry i is the sum of the weights with index i."""
@@ -66,6 +68,16 @@ class Pattern:
     @cached_property
     def diagonal(self) -> Array:
         return (self.row == self.col).nonzero()[0]
+
+    @cached_property
+    def by_rows(self) -> sp.csr_array:
+        """SciPy's form, checked once, for any values to be put in."""
+        indices = (self.col.astype(np.int32), self.pointers.astype(np.int32))
+        return sp.csr_array((np.empty(len(self), dtype=bool), *indices), shape=self.shape)
+
+    @cached_property
+    def transposed(self) -> sp.csc_array:
+        return self.by_rows.T
 
     @cached_property
     def _filled(self) -> tuple[Array, Array]:
@@ -127,10 +139,14 @@ class Sparse(NamedTuple):
 
     def times(self, vector: Array) -> Array:
         pattern = self.pattern
+        if len(self.values) > _COMPILED:
+            return _filled(pattern.by_rows, self.values) @ vector
         return accumulate(pattern.row, self.values * vector[pattern.col], pattern.shape[0])
 
     def transposed_times(self, vector: Array) -> Array:
         pattern = self.pattern
+        if len(self.values) > _COMPILED:
+            return _filled(pattern.transposed, self.values) @ vector
         return accumulate(pattern.col, self.values * vector[pattern.row], pattern.shape[1])
 
     def absolute(self) -> Sparse:
@@ -150,6 +166,12 @@ class Sparse(NamedTuple):
         values = self.values.copy()
         values[self.pattern.diagonal] += diagonal
         return Sparse(self.pattern, values)
+
+
+def _filled(template: Any, values: Array) -> Any:
+    matrix = object.__new__(type(template))
+    matrix.__dict__.update(template.__dict__, data=values)
+    return matrix
 
 
 class Adder:

@@ -38,6 +38,7 @@ class Box:
         self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
         real = abs(rows.limit) < ABSENT
         self._is_open = not (real & ~domain).any()
+        self.rows, self._equality = rows.where(real & ~domain), equality[real & ~domain]
         self.inequalities = rows.where(real & ~domain & ~equality)
         self._twins: tuple[Array, Array, Array] | None = None
         if self._is_open:
@@ -53,6 +54,16 @@ class Box:
 
     def clip(self, z: Array) -> Array:
         return z if self._is_open else np.minimum(np.maximum(z, self.lower), self.upper)
+
+    def holding(self, forces: Array, m: int) -> Array:
+        """Multipliers that cancel the forces on coordinates at their bounds, one row for each."""
+        rows, y = self.rows, np.zeros(m)
+        needed = -forces[rows.column] / rows.slope
+        limits = np.where(rows.slope > 0, self.upper[rows.column], self.lower[rows.column])
+        able = np.flatnonzero(self._equality | ((needed > 0) & (rows.limit == limits)))
+        chosen = able[np.unique(rows.column[able], return_index=True)[1]]
+        y[rows.row[chosen]] = needed[chosen]
+        return y
 
     def credit_bounds(self, y: Array) -> Array:
         """Moves the multiplier of a domain, such as that of x**1.5, to the user's own x >= 0."""

@@ -33,6 +33,8 @@ from .cancellation import Cancellation
 from .evaluation import Evaluation, NoValue
 from .infinite import only_bounds_are_infinite
 
+_LARGE = 200
+
 
 class Recipe(NamedTuple):
     """One way to compile a problem."""
@@ -236,6 +238,11 @@ class Model:
 
     def trace(self, z: Array) -> Trace:
         return Trace(self.tape, self._given, z)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether factorisations, and not the interpreter, take most of a step's time."""
+        return self.n + self.m >= _LARGE
 
     def origin(self) -> Trace:
         """The trace at zero, from which affine rows are read."""

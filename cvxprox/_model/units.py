@@ -51,7 +51,7 @@ def natural_units(model: Model, start: Array) -> Array:
     if model.n == model.variables and (abs(np.log(abs(start))) <= np.log(_ORDINARY)).all():
         return units
     missing = ~np.isfinite(start) | ((start == 0) & _have_domains(model))
-    start = np.where(abs(start) < _ROUNDING * _typical(model, abs(start)), 0.0, start)
+    start = np.where(abs(start) < _ROUNDING * typical_sizes(model, abs(start)), 0.0, start)
     guessed = bool(missing[own].any()) and not model.recipe.conic
     for count in range(_ROUNDS if guessed else 1):
         z = np.where(missing, generic_point(model, units), start) if missing.any() else start
@@ -110,7 +110,7 @@ def _medians(owner: Array, logs: Array, count: int) -> Array:
     return np.where(counts, np.exp(middle), np.nan)
 
 
-def _typical(model: Model, sizes: Array) -> Array:
+def typical_sizes(model: Model, sizes: Array) -> Array:
     """For each coordinate, the median size of the entries of its variable."""
     owner = np.full(model.n, len(model.placements))
     for number, placement in enumerate(model.placements.values()):
@@ -125,7 +125,7 @@ def _with_start(model: Model, estimates: Array, start: Array) -> Array:
     if not start.any():
         return estimates
     start = np.where((start > 0) & ~(start < _NEGLIGIBLE * estimates), start, np.nan)
-    typical = _typical(model, start)
+    typical = typical_sizes(model, start)
     start[np.isnan(estimates) & (start < _NEGLIGIBLE * typical)] = np.nan
     return np.minimum(np.fmax(typical, np.fmin(start, estimates)), np.fmax(start, estimates))
 
@@ -159,7 +159,7 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
         written = model.rows.curved.copy()
         written[model.lifted] = False
         sizes = np.where(own, handed_on(sizes, written), sizes)
-    for fallback in (_by_objective, _by_bounds, lambda model, _, s: _typical(model, s)):
+    for fallback in (_by_objective, _by_bounds, lambda model, _, s: typical_sizes(model, s)):
         if np.isnan(sizes[own]).any():
             sizes = np.where(np.isnan(sizes) & own, fallback(model, trace, sizes), sizes)
     return handed_on(sizes)

@@ -90,7 +90,9 @@ class Solver:
         if found is None:
             if isinstance(term, GapTerm):
                 term.pin(subproblem.geometry.plain.at(subproblem.call.centre.z))
-            is_owed = self._is_named and is_convex and self.session.conic.solves == solves
+            is_owed = (
+                self.session.conic.is_named and is_convex and self.session.conic.solves == solves
+            )
             found = self._by_engine(subproblem, guess, must_call_solver=is_owed)
         self.watch.record(found.position.z)
         self.last = found
@@ -109,10 +111,6 @@ class Solver:
                     return self.last
         return None
 
-    @property
-    def _is_named(self) -> bool:
-        return len(self.session.conic.names) == 1
-
     def _previous(self, subproblem: Subproblem) -> tuple[Position, Array]:
         """The last solution, or else the start."""
         last, geometry = self.last, subproblem.geometry
@@ -126,7 +124,7 @@ class Solver:
     def _convex(self, subproblem: Subproblem) -> tuple[Solution | None, Start | None]:
         """The solution if it is found, and the conic solver's answer if there is one."""
         previous, y = self._previous(subproblem)
-        is_warm = not self._is_named and bool(self.last or self._start.y is not None)
+        is_warm = not self.session.conic.is_named and bool(self.last or self._start.y is not None)
         if is_warm and (found := self._refined(subproblem, previous, y, _HASTY)):
             self.session.conic.subproblems += 1
             return found, None
@@ -135,7 +133,7 @@ class Solver:
             if found := self._from_answer(subproblem, *answer):
                 return found, None
             guess = Start(answer[0], False, answer[1])
-        if self._is_named and self.session.conic.solves == solves:
+        if self.session.conic.is_named and self.session.conic.solves == solves:
             return None, None
         return self._refined(subproblem, previous, y, _PATIENT), guess
 

@@ -32,6 +32,7 @@ class Log:
     def header(self, session: Session, algorithm: Method) -> None:
         if not self._verbose:
             return
+        self._session, self._engine = session, session.engine
         model, rows = session.model, session.model.rows
         cones = Counter({_CONES[type(cone)]: len(cone.sizes) for cone in rows.cones})
         facts = {
@@ -51,6 +52,9 @@ class Log:
 
     def iteration(self, record: Iteration) -> None:
         if self._verbose:
+            if self._engine != self._session.engine:
+                self._engine = self._session.engine
+                print(f"     {self._engine}")
             r = record.residuals
             small = (r.primal, r.dual, r.complementarity, record.step_size, record.step_norm)
             numbers = " ".join(f"{number:9.2e}" for number in small)

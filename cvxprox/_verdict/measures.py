@@ -16,7 +16,7 @@ import numpy as np
 
 from .._linalg.sparse import Array, Sparse, largest
 from .._model.program import Point
-from .tolerances import BETTER, CANCELLED, EPSILON, FAINTEST, NOISIEST, ROUNDING, SETTLED
+from .tolerances import BETTER, CANCELLED, EPSILON, FAINTEST, FAKED, NOISIEST, ROUNDING, SETTLED
 
 _TINY = 1e-300  # makes 0 / 0 zero
 
@@ -180,7 +180,7 @@ def _forces(
     own = np.maximum(pulls, np.maximum(bending, np.minimum(sizes.forces, bending / FAINTEST)))
     if rows:  # a multiplier that should be zero is only small against the objective
         natural = max(unit, steepest) / (rows.norms + _TINY)
-        own = np.maximum(own, jacobian.transposed_times(np.minimum(y_size / FAINTEST, natural)))
+        own = np.maximum(own, jacobian.transposed_times(np.minimum(y_size / FAKED, natural)))
     ceiling = np.maximum(unit, np.minimum(pulls * lengths, steepest)) / lengths
     return _Forces(slope, np.minimum(own, ceiling), noise, terms, steepest)
 

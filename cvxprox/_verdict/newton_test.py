@@ -16,7 +16,7 @@ from .._conic.quadratic import Quadratic, Scaling, Step, only_rows
 from .._linalg.sparse import Array, accumulate, largest
 from .._model.program import Point
 from .measures import objective_unit
-from .tolerances import FAINTEST, FAKED, INACCURATE, NOISIEST, SETTLED, SHRINKING
+from .tolerances import EPSILON, FAINTEST, FAKED, INACCURATE, NOISIEST, SETTLED, SHRINKING
 
 
 class Correction(NamedTuple):
@@ -69,14 +69,21 @@ def newton_correction(point: Point, y: Array) -> Correction:
     unit = objective_unit(point)
     scaling = Scaling.of(plain, lengths, max(unit, largest(abs(plain.gradient) * lengths)))
     qp = scaling.apply(plain)
-    if not newton.factor(qp, qp.anchor + qp.h, check=False):
+    # A row with both a slack and a multiplier gives way as in an interior method, by their ratio.
+    apart = qp.rows.inequality & (qp.anchor > 0) & (qp.h < 0) & (qp.anchor > -EPSILON * qp.h)
+    qp = qp._replace(compliance=np.where(apart, -qp.h / qp.anchor, 0.0))
+    if not newton.factor(qp, np.where(apart, 1.0, qp.anchor + qp.h), check=False):
         return NO_CORRECTION
-    step = scaling.undo(newton.solve_precisely(qp, Step(np.zeros(model.n), qp.anchor)))
+    rest = Step(np.zeros(model.n), qp.anchor)
+    if model.is_large:  # pivoting would cost more than the run
+        step = scaling.undo(newton.solve(qp.gradient, qp.offsets, rest))
+    else:
+        step = scaling.undo(newton.solve_precisely(qp, rest))
     d, z = step.d, point.z
-    if not np.isfinite(d).all():
+    if not np.isfinite(d).all() or (model.is_large and not step.exact):
         return NO_CORRECTION
     # An entry that is on its way to zero, or that is lost in the step's own error, has no size.
-    error = SETTLED + 10 * largest(abs(d) / lengths) ** 2
+    error = (FAINTEST if model.is_large else SETTLED) + 10 * largest(abs(d) / lengths) ** 2
     vanishes = (abs(z + d) <= SHRINKING * abs(z)) | (abs(d) <= error * lengths)
     moves = (abs(d) / np.where(vanishes, lengths, abs(z)))[: model.variables]
     gain = 0.0 if model.operator else _relative_gain(point, abs(float(point.stationarity(y) @ d)))

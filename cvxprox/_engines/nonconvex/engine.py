@@ -17,10 +17,10 @@ from ..._verdict.tolerances import INACCURATE
 from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
 from ..sqp.augmented_lagrangian import augmented_lagrangian
-from ..sqp.descent import COLD, WARM, Descent
 from ..sqp.restoration import restore
 from .relaxed_start import relaxed_start
 from .second_order import SecondOrderTest
+from .steps import steps
 
 _RESTARTS = 4
 _DETOUR = 200  # iterations that a lead gets to reach a better KKT point
@@ -58,7 +58,7 @@ def _attempt(
         return first, None
     best = None
     try:
-        for iterate in Descent(session, WARM if warm else COLD, warm).run(first):
+        for iterate in steps(session, first, warm):
             if iterate.within(session.tol):
                 break
             yield iterate
@@ -122,7 +122,7 @@ def _detour(session: Session, home: Iterate, z: Array) -> Iterate | None:
     with local_failures_ignored():
         point = session.program.at(z)
         first = Iterate(point, home.y) if point.is_regular else begin(session, z, home.y)
-        for iterate in islice(Descent(session, 1e-3, warm=True).run(first), _DETOUR):
+        for iterate in islice(steps(session, first, True, 1e-3), _DETOUR):
             if iterate.within(session.tol):
                 return iterate if is_better(iterate.point, home.point) else None
     return None

@@ -6,9 +6,10 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from ..._conic.newton import NEGATIVE, REGULARIZATION
+from ..._conic.newton import NEGATIVE
 from ..._conic.quadratic import Quadratic, Scaling, Step
 from ..._linalg.factor import is_dominant
+from ..._linalg.saddle import REGULARIZATION
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._tape.operations import TIP
@@ -138,13 +139,13 @@ class SecondOrderTest:
         for _ in range(4):
             shift = NEGATIVE
             while not (definite or factor(shift)) and shift < 1e12:
-                shift *= 4
+                shift *= 16 if model.is_large else 4
             negative = shift > NEGATIVE
             if not (negative or factor(_FLAT * np.where(own, metric, 1.0) + NEGATIVE)):
                 break
             direction = newton.least_curved(qp, 50 if negative else 3)
             bent = not (definite or negative) and doubt > NEGATIVE
-            lead = self._probe(direction * scaling.col, v, scaling, bent)
+            lead = self._probe(direction * scaling.col, v, scaling, bent, negative)
             if lead is not None:
                 yield lead
             # Rows that are active without a multiplier may block both senses: hold some and retry.
@@ -156,7 +157,9 @@ class SecondOrderTest:
             v = np.where(moves > _STRONG, 1.0, v)
         return definite
 
-    def _probe(self, direction: Array, v: Array, scaling: Scaling, bent: bool) -> Array | None:
+    def _probe(
+        self, direction: Array, v: Array, scaling: Scaling, bent: bool, negative: bool
+    ) -> Array | None:
         """The point along either sense of `direction` with the least Lagrangian, if it is lower.
 
         A `bent` probe follows a curved valley or constraint.
@@ -172,6 +175,8 @@ class SecondOrderTest:
             senses.append(np.where(inward, inward * abs(direction), direction))
         unpriced = model.rows.curved | (model.rows.inequality & (v <= 0))
         penalty = _FORBIDDING * scaling.size * scaling.row * unpriced
+        if model.is_large and not negative:  # a false lead would cost as much as the run
+            penalty += 2 * abs(y)
 
         def lagrangian(at: Point) -> float:
             return float(at.value + y @ at.h + penalty @ abs(at.violation))

@@ -64,6 +64,7 @@ class Session:
     ) -> None:
         self.workspace, self.conic, self.tol = workspace, conic, tol
         self.source = workspace.source
+        self.engine: str | None = None  # the kind of steps being taken, for the log
         self.model, self.newton, self.convexify = workspace.compiled(recipe)
         self.program = Program(self.model, Sizes(self.model))
 

@@ -54,8 +54,11 @@ class Descent:
         self._weight, self._softness, self._settled = weight, _SOFTNESS[0], warm
         self._search = LineSearch(self.session.model.m)
 
-    def run(self, iterate: Iterate) -> Iterator[Iterate]:
-        """Iterates until the caller is content, or raises the reason why it cannot."""
+    def run(self, iterate: Iterate, conic: bool = True) -> Iterator[Iterate]:
+        """Iterates until the caller is content, or raises the reason why it cannot.
+
+        Without the `conic` solver, it ends where Newton steps no longer lead on from the last face.
+        """
         first, progress = iterate.point, Progress(iterate)
         horizon = DIVERGED * extent(first)
         depth = DIVERGED**2 * value_scale(first)
@@ -64,11 +67,13 @@ class Descent:
         while True:
             self.session.conic.check_time()
             local = local_model(iterate, self._weight, self._softness, self.session.tol)
-            step = self._step(iterate.point, local)
+            step = self._step(iterate.point, local, conic)
             found = None
             if step:
                 correct = partial(self._correction, iterate.point, local, step)
                 found = self._search(iterate, local, step, correct, progress)
+            if not (conic or (found and found[1] == 1 and not progress.is_stuck)):
+                return
             if found:
                 iterate, failures = found[0], 0
                 self._adapt(*found)
@@ -102,8 +107,10 @@ class Descent:
                 raise diagnosis(first, iterate)
             progress = Progress(iterate)
 
-    def _step(self, point: Point, local: Local) -> Step | None:
+    def _step(self, point: Point, local: Local, conic: bool) -> Step | None:
         step = self._solver.from_last_face(local.qp, local.qp.anchor) if self._settled else None
+        if not conic:
+            return step
         found = step or self._solver.afresh(local.qp)
         if found is Outcome.INFEASIBLE and len(point.program.interior):
             # The constraints may force a point on the edge of a domain.

@@ -1,0 +1,1 @@
+"""The interior form of the proximal method of multipliers, for large smooth models."""

@@ -1,0 +1,82 @@
+"""One Newton step on the barrier problem's optimality conditions, with both proximal terms.
+
+    [ H + r I       J'     ] [dz]     [ g + J'y    ]
+    [    J     -s/y - d I  ] [dy] = - [ h + mu / y ]
+
+The matrix is quasi-definite once r is large enough, so it factors without pivoting, and its pivots
+show whether r is. The weight d is the penalty's in restoration, and otherwise next to nothing.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._linalg.regularized import Regularized
+from ..._linalg.sparse import Array, Sparse
+from ..shared.session import Session
+from .barrier import BarrierProblem, Direction, State
+
+_FIRST_SHIFT = 1e-4
+_LEAST_SHIFT, _MOST_SHIFT = 1e-12, 1e20
+_GROWTH, _DECAY = 4.0, 3.0
+_EASY = 5  # steps in a row whose first r was enough, after which none is tried
+_CUT = 0.3  # a step that the line search cuts below this share was too long
+
+
+class Stepper:
+    """Finds directions. Each step starts from the last one's r, so that most factor only once."""
+
+    def __init__(self, session: Session, barrier: BarrierProblem) -> None:
+        model, self._barrier, self._conic = session.model, barrier, session.conic
+        pattern = model.tape.curvature.pattern
+        self._system = Regularized(session.newton.system(pattern, model.jacobian))
+        self.shift = 0.0  # r
+        self._needed = 0.0  # the last r that was not 0
+        self._floor = 0.0  # the least r, as a trust region
+        self._easy = 0
+
+    def factor(
+        self, state: State, hessian: Sparse, jacobian: Sparse, softness: Array | float = 0.0
+    ) -> bool:
+        """With about the least r that leaves a minimum, and with d = `softness`."""
+        barrier = self._barrier
+        self._state, self._hessian, self._jacobian = state, hessian, jacobian
+        self._softness = softness
+        compliance = np.where(barrier.slack, state.s / state.y, 1.0 * ~barrier.used) + softness
+        shift = self.shift / _DECAY if self._easy < _EASY else 0.0
+        shift = max(shift * (shift > _LEAST_SHIFT), self._floor)
+        self._system.prepare(hessian.shifted(barrier.fixed + 0.0), jacobian, compliance, shift)
+        self._easy += 1
+        while shift < _MOST_SHIFT:
+            self._conic.check_time()
+            if self._system.factor(shift):
+                self.shift, self._needed = shift, shift or self._needed
+                self._conic.subproblems += 1
+                return True
+            if shift:
+                shift *= _GROWTH if self._needed and self._easy else _GROWTH**2
+            else:
+                shift = max(self._needed / _DECAY, _LEAST_SHIFT) if self._needed else _FIRST_SHIFT
+            self._easy = 0
+        return False
+
+    def adapt(self, share: float, direction: Direction) -> None:
+        """A step that was cut to a `share` of its length raises r to about what would cut it so."""
+        (dz, ds, _), (_, s, y, _) = direction, self._state
+        if share < _CUT and dz.any():
+            curvature = (dz @ self._hessian.times(dz) + (y / s * ds) @ ds) / (dz @ dz) + self.shift
+            self._floor = self.shift + max(curvature, _LEAST_SHIFT) / max(share, 0.01)
+        else:
+            self._floor /= 10 if share > 0.9 else 2
+            self._floor *= self._floor > _LEAST_SHIFT
+
+    def solve(self, stationarity: Array, target: Array, residual: Array) -> Direction:
+        """The step that cancels the two residuals, and takes each product s y to its `target`."""
+        slack, (_, s, y, _) = self._barrier.slack, self._state
+        to_centre = np.where(slack, target / y - s, 0.0)
+        both = self._system.solve(-np.concatenate([stationarity, residual + to_centre]))
+        dz, dy = both[: len(stationarity)], both[len(stationarity) :]
+        # Each formula is the one without cancellation on its side.
+        by_rows = self._softness * dy - residual - self._jacobian.times(dz)
+        ds = np.where(slack, np.where(s < y, to_centre - s / y * dy, by_rows), 0.0)
+        return Direction(dz, ds, dy)
