@@ -189,6 +189,14 @@ def test_a_parameter_that_only_the_function_reads():
         result.sensitivity(x, shift)
 
 
+@pytest.mark.parametrize(("value", "unit"), [(0.0, 1), (5e-17, 1), (1e-9, 1), (1e-9, 1e-9)])
+def test_a_differenced_parameter_that_is_all_but_zero(value, unit):
+    x, shift = cp.Variable(), cp.Parameter(value=value)
+    problem = cvxprox.VariationalInequality(lambda u: u - np.exp(shift.value / unit), x)
+    expected = np.exp(value / unit) / unit
+    assert problem.solve().sensitivity(x, shift) == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_parameter_that_only_an_atoms_function_reads():
     x, rate = cp.Variable(value=1.0), cp.Parameter(value=2.0)
     cost = cp.Minimize(cvxprox.atoms.function(lambda u: np.exp(u) - rate.value * u, x))
@@ -304,8 +312,11 @@ def test_a_weakly_active_constraint_is_named_if_the_change_moves_it():
     assert result.forward({a: [1, 0, 1]})[x] == pytest.approx([1, 0, 0])
     assert result.sensitivity(problem.objective, a) == pytest.approx([0, 0, -2])
     for ask in (lambda: result.sensitivity(x, a), lambda: result.backward({x: 1})):
-        with pytest.warns(RuntimeWarning, match=r"bound on x\[1\] is active with a multiplier of"):
+        with pytest.warns(
+            RuntimeWarning, match=r"bound on x\[1\] is active with a multiplier of"
+        ) as caught:
             ask()
+        assert caught[0].filename == __file__
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,7 @@ class Result(Record):
                 "This result came from a pickle or an executor, without what derivatives need. "
                 "Solve the problem again from its values, which is quick."
             )
-        with self._derivatives.session() as doubts:
+        with self._derivatives.answering() as doubts:
             yield self._derivatives
         if self.status != cp.OPTIMAL:
             doubts.append(f"The status is {self.status}, so the derivatives may be inaccurate.")

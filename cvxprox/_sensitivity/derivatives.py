@@ -35,8 +35,8 @@ class Derivatives:
         self._doubts: list[str] = []
 
     @contextmanager
-    def session(self) -> Iterator[list[str]]:
-        """Every question is asked within one. It collects what the user has to be warned of."""
+    def answering(self) -> Iterator[list[str]]:
+        """Puts the Parameters' values back for one question, and collects the warnings."""
         self._doubts = []
         with np.errstate(all="ignore"), self.snapshot.restored():
             if not self._prepared[1]:
@@ -100,9 +100,8 @@ class Derivatives:
                 if (direct := value.directly(parameter)) is not None:
                     gradient = gradient + weights @ direct
             self._examine([value for value, _ in terms], parameter)
-            gradient = from_entries(
-                parameter, projected(parameter, self._defined(parameter, gradient))
-            )
+            gradient = projected(parameter, self._defined(parameter, gradient))
+            gradient = from_entries(parameter, gradient)
             found[parameter] = gradient if sp.issparse(gradient) else gradient[()]
         return found
 
@@ -123,8 +122,8 @@ class Derivatives:
 
     @cached_property
     def _prepared(self) -> tuple[Implicit, bool]:
-        face, converged = prepared(self._point, self._y)
-        return Implicit(face, self.snapshot), converged
+        face, is_regular = prepared(self._point, self._y)
+        return Implicit(face, self.snapshot), is_regular
 
     @property
     def _implicit(self) -> Implicit:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from .. import _cvxpy
 from .._errors import ModelError
-from .._linalg.sparse import Array, Sparse, accumulate
+from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._model.model import Model
 from .._model.program import Program
 from .._tape.directional import Directional
@@ -20,7 +20,7 @@ from .._tape.forms import dense
 from .._tape.operators import GameOperator, TapeOperator
 from .._tape.tape import Trace
 from .conditions.face import Face
-from .differences import derivative
+from .differences import resolved_derivative
 from .expressions import Linearised
 from .parameters import Layout, Snapshot, from_entries, is_same, projected, scales, to_entries
 from .tolerances import DIFFERENCE
@@ -104,12 +104,16 @@ class Effects:
     def is_exact(self, parameter: cp.Parameter) -> bool:
         if parameter.id not in self._differenced:
             inexact = self._is_read_by_code(parameter) or parameter.id in self._inexact
-            columns = self.differences(parameter, self._conditions) if inexact else None
+            columns = (
+                self.differences(parameter, self._conditions, self._sizes) if inexact else None
+            )
             self._differenced[parameter.id] = columns
         return self._columns(parameter) is None
 
-    def differences(self, parameter: cp.Parameter, function: Callable[[], Array]) -> Any:
-        """The Jacobian of a function that reads the Parameter."""
+    def differences(
+        self, parameter: cp.Parameter, function: Callable[[], Array], sizes: Array
+    ) -> Any:
+        """The Jacobian of a function that reads the Parameter, and adds up terms of these sizes."""
         if isinstance(parameter, cp.CallbackParam):
             raise ModelError(
                 f"The CallbackParam {parameter.name()} shapes the model, as an exponent does, and "
@@ -118,7 +122,7 @@ class Effects:
         entries, columns = self.entries(parameter), []
         for k, step in enumerate(DIFFERENCE * scales(entries)):
             move = projected(parameter, np.eye(1, len(entries), k)[0])
-            column = derivative(self._along(parameter, move, function), step)
+            column = resolved_derivative(self._along(parameter, move, function), step, sizes)
             columns.append(sp.csc_array(column[:, None]))
         return sp.hstack(columns, format="csc")
 
@@ -172,9 +176,10 @@ class Effects:
         if not self._model.source.has_functions or isinstance(parameter, cp.CallbackParam):
             return False
         sizes = scales(self.entries(parameter))
-        move = projected(parameter, sizes * np.random.default_rng(0).uniform(1, 2, len(sizes)))
-        readings = self._along(parameter, move, self._readings)
-        if np.array_equal(readings(DIFFERENCE), readings(0.0)):
+        shares, before = np.random.default_rng(0).uniform(1, 2, len(sizes)), self._readings()
+        moves = (projected(parameter, shares * s) for s in (sizes, np.maximum(sizes, 1.0)))
+        after = (self._along(parameter, move, self._readings)(DIFFERENCE) for move in moves)
+        if all(np.array_equal(before, readings) for readings in after):
             return False
         for callback in self._callbacks:
             if not is_same(callback.value, self._snapshot.values[callback.id]):
@@ -198,6 +203,12 @@ class Effects:
     @cached_property
     def _callbacks(self) -> list[cp.Parameter]:
         return [p for p in self._model.source.parameters if isinstance(p, cp.CallbackParam)]
+
+    @property
+    def _sizes(self) -> Array:
+        """Of the terms of the conditions."""
+        lengths, forces, norms, *_ = self._face.scales
+        return np.concatenate([forces / lengths, norms, [largest(forces)]])
 
     def _conditions(self) -> Array:
         """For the values that the Parameters hold now."""

@@ -80,7 +80,9 @@ class Value(Quantity):
         if parameter.id not in self._direct:
             effects = self._effects
             if parameter.id in self.linearised.shaping or not effects.is_exact(parameter):
-                self._direct[parameter.id] = effects.differences(parameter, self._evaluate)
+                self._direct[parameter.id] = effects.differences(
+                    parameter, self._evaluate, abs(self.linearised.value)
+                )
             else:
                 place = effects.layout.places[parameter.id]
                 self._direct[parameter.id] = self.linearised.matrix[:, place]

@@ -18,6 +18,7 @@ from .face import Face
 from .hessian import lagrangian_hessian
 
 _STEPS = 6
+_FARTHEST = 0.1  # a longer step would lead to another solution, if to any
 _CONTRACTION = 0.1  # a step that shrinks by less is rounding, or converges only linearly
 _INDIFFERENT = 1e-4  # the share by which the choice of multipliers may change a derivative
 
@@ -40,8 +41,8 @@ def _by_newton(face: Face) -> tuple[Face, bool]:
         if is_done and (is_linear or length <= ROUNDING):
             return face, True
         moved = point.program.on(Trace(point.model.tape, point.trace.slots, point.z + dz))
-        if not moved.is_regular:
-            return best, is_done or best.error <= POLISHED
+        if length > _FARTHEST or not moved.is_regular:
+            return best, is_done
         if is_done or (is_polished and length > _CONTRACTION * last):
             return face, _is_contracting(face, moved, dz)
         face, last = Face(moved, face.y + dy), length

@@ -50,26 +50,21 @@ class Information:
             )
 
     def _gauss_newton(self, face: Face, layout: Layout, squares: list[Squares]) -> None:
-        model = face.model
+        """Constraints are linearised like the residuals, so their curvature is left out too."""
+        model, normals = face.model, face.normals
         residuals = Linearised([term.residual for term in squares], face.point, layout)
         weights = sp.block_diag([term.weights for term in squares], format="csr")
         jacobian = residuals.matrix[:, : model.n]
         information = jacobian.T @ (weights @ jacobian)
-        normals = face.normals
-        self.directions = some_rows(
-            normals, np.flatnonzero(~of_cones(normals, _objective_rows(model)))
-        )
-        count, matrix = (
-            self.directions.pattern.shape[0],
-            Adder()(Sparse.zeros(face.hessian.pattern), Sparse.from_scipy(information)),
-        )
-        self.system = face.factored(
-            matrix, self.directions, np.zeros(count), information.diagonal()
-        )
-        fitted = model.n - count
+        kept = np.flatnonzero(~of_cones(normals, _objective_rows(model)))
+        self.directions = some_rows(normals, kept)
+        with_diagonal = Adder()(Sparse.zeros(face.hessian.pattern), Sparse.from_scipy(information))
+        diagonal = information.diagonal()
+        self.system = face.factored(with_diagonal, self.directions, np.zeros(len(kept)), diagonal)
+        fitted = model.n - len(kept)
         if self.system.is_singular:  # the trace of the hat matrix
-            used = information.diagonal().nonzero()[0]
-            fitted = round(sum(self._solve(information[[j]].toarray()[0])[j] for j in used))
+            rows = enumerate(_rows(sp.csr_array(information)))
+            fitted = round(sum(self._solve(row)[j] for j, row in rows if diagonal[j]))
         freedom = np.count_nonzero(weights.diagonal()) - fitted
         total = residuals.value @ (weights @ residuals.value)
         self.variance = total / freedom if freedom > 0 else np.inf
