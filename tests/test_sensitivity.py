@@ -396,6 +396,14 @@ def test_weak_curvature_is_not_taken_for_none():
     assert result.sensitivity(x, a) == pytest.approx(np.eye(2), abs=1e-5)
 
 
+def test_curvature_that_the_model_does_not_know_is_reported():
+    """The real form of a complex matrix has each singular value twice."""
+    Z, a = cp.Variable((2, 2), complex=True), cp.Parameter(value=3.0)
+    result = solved(cp.Minimize(cp.sum_squares(Z - a * np.diag([1, 0.5j])) - cp.sigma_max(Z)))
+    with pytest.warns(RuntimeWarning, match="no known curvature"):
+        result.sensitivity(Z, a)
+
+
 def test_constraints_that_touch_are_reported_and_repeated_ones_are_not():
     x, a = cp.Variable(2, value=np.ones(2)), cp.Parameter(2, value=[0.0, -1.0])
     cost = cp.Minimize(cp.sum_squares(x - a))

@@ -39,11 +39,8 @@ class Derivatives:
         """Puts the Parameters' values back for one question, and collects the warnings."""
         self._doubts = []
         with np.errstate(all="ignore"), self.snapshot.restored():
-            if not self._prepared[1]:
-                self._doubts.append(
-                    "This solution may have no derivative, as its optimality conditions are "
-                    "degenerate: curvature vanishes, or active constraints touch each other."
-                )
+            if doubt := self._prepared[1]:
+                self._doubts.append(f"This solution may have no derivative: {doubt}.")
             yield self._doubts
 
     def sensitivity(self, of: Any, parameter: cp.Parameter) -> Any:
@@ -121,9 +118,9 @@ class Derivatives:
         return value.shaped(np.sqrt(np.where(lost, np.inf, variances)))[()]
 
     @cached_property
-    def _prepared(self) -> tuple[Implicit, bool]:
-        face, is_regular = prepared(self._point, self._y)
-        return Implicit(face, self.snapshot), is_regular
+    def _prepared(self) -> tuple[Implicit, str | None]:
+        face, doubt = prepared(self._point, self._y)
+        return Implicit(face, self.snapshot), doubt
 
     @property
     def _implicit(self) -> Implicit:

@@ -30,8 +30,8 @@ _CHANGED = (
 )
 
 
-def prepared(point: Point, y: Array) -> tuple[Face, bool]:
-    """The solution's face, and whether its linearisation can be relied on."""
+def prepared(point: Point, y: Array) -> tuple[Face, str | None]:
+    """The solution's face, and why its linearisation cannot be relied on, if it cannot."""
     model, source = point.model, point.model.source
     if source.survey.found & STEP:
         raise ModelError("The model is piecewise constant, so its solution has no derivative.")
@@ -41,16 +41,16 @@ def prepared(point: Point, y: Array) -> tuple[Face, bool]:
     if model.recipe.conic and any(guard.feature is np.copy for guard in model.guards):
         # CVXPY's cones hold the factors of a quadratic form's matrix, and the tape the matrix.
         return _checked(*_in_smooth_model(point, y))
-    face, is_regular = _checked(point, y)
-    if len(model.lifted) and (face.weak[model.lifted].any() or not is_regular):
+    face, doubt = _checked(point, y)
+    if len(model.lifted) and (face.weak[model.lifted].any() or doubt):
         # The cones of a smooth atom may be degenerate where the atom is not.
         with suppress(cp.SolverError, ModelError):
-            if (smooth := _checked(*_in_smooth_model(point, y)))[1]:
+            if (smooth := _checked(*_in_smooth_model(point, y)))[1] is None:
                 return smooth
-    return face, is_regular
+    return face, doubt
 
 
-def _checked(point: Point, y: Array) -> tuple[Face, bool]:
+def _checked(point: Point, y: Array) -> tuple[Face, str | None]:
     if not (point.model.exact_hessian and point.is_regular):
         raise ModelError(
             "The model has no known second derivatives at its solution, as with a function of a "
