@@ -24,6 +24,10 @@ class Interrupted(Halt):
     """A limit was reached: no fallback or restart may catch this and go on."""
 
 
+class Endless(Halt):
+    """The objective falls steadily along a feasible ray, as far as it was followed."""
+
+
 def quote(thing: object) -> str:
     """An expression or a constraint on one short line, by its label if it has one."""
     try:

@@ -60,7 +60,7 @@ class Sizes:
         self.units: Array | None = None  # of the coordinates. The first point sets them if need be.
         self.objective = 0.0
         self.collapse = 1.0  # by which every coordinate has flattened on the way
-        self.first_slope = 0.0
+        self.first_slope = self.first_summands = 0.0
         self.seen = 0.0  # the objective's size by its values, where derivatives may mislead
         self.forces = np.zeros(model.n)  # the largest on each coordinate so far
         self.rows = np.zeros(model.m)  # the first change of each over a unit that was not zero

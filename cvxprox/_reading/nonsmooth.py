@@ -34,7 +34,12 @@ def nonlinear(reader: Reader, atom: Any, polarity: int) -> Form:
     smooth, kinked = smooth_rule(type(atom)), _KINKED.get(type(atom))
     if isinstance(atom, cp.quad_over_lin):
         _note_divisor(reader, atom.args[1])
-    if isinstance(atom, MatrixFrac) and polarity > 0 and reader.survey.deserves_cone(atom.args[1]):
+    if (
+        isinstance(atom, MatrixFrac)
+        and polarity > 0
+        and not reader.disciplined
+        and reader.survey.deserves_cone(atom.args[1])
+    ):
         return _epigraph(reader, atom, polarity)  # which, unlike the formula, holds on that edge
     if reader.mode is not Mode.CONIC:
         return (smooth or kinked or _other)(reader, atom, polarity)

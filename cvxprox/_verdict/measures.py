@@ -68,7 +68,8 @@ def _observe(point: Point, slope: Array, bending: Array) -> None:
             sizes.seen = largest(np.maximum(abs(point.gradient), away) * lengths)
     elif len(model.open_domains) and not model.operator:
         summands = point.trace.summands()[point.program.objective] + abs(point.value)
-        sizes.seen = max(sizes.seen, summands / CANCELLED)
+        sizes.first_summands = sizes.first_summands or summands
+        sizes.seen = max(sizes.first_summands, summands) / CANCELLED
     sizes.observe(lengths, slope, bending)
 
 

@@ -51,7 +51,8 @@ def pole(point: Point, y: Array) -> Correction | None:
     if not len(edges):
         return None
     held = float(abs(y[edges]) @ abs(point.h[edges]))
-    least = max(NOISIEST * abs(point.value), FAINTEST * objective_unit(point))
+    unit = min(objective_unit(point), point.program.sizes.first_slope or math.inf)
+    least = max(NOISIEST * abs(point.value), FAINTEST * unit)
     for weights, arguments, gradients in point.trace.logarithms(point.weights(y)):
         sizes = gradients.absolute()
         is_lost = arguments <= FAKED * sizes.times(abs(point.z))
@@ -71,7 +72,7 @@ def newton_correction(point: Point, y: Array) -> Correction:
     qp = scaling.apply(plain)
     # A row with both a slack and a multiplier gives way as in an interior method, by their ratio.
     apart = qp.rows.inequality & (qp.anchor > 0) & (qp.h < 0) & (qp.anchor > -EPSILON * qp.h)
-    qp = qp._replace(compliance=np.where(apart, -qp.h / qp.anchor, 0.0))
+    qp = qp._replace(compliance=-qp.h * apart / np.where(apart, qp.anchor, 1.0))
     if not newton.factor(qp, np.where(apart, 1.0, qp.anchor + qp.h), check=False):
         return NO_CORRECTION
     rest = Step(np.zeros(model.n), qp.anchor)

@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Inequality
 
-from ..._errors import Halt, Interrupted, ModelError
+from ..._errors import Endless, Halt, Interrupted, ModelError
 from ..._linalg.sparse import Array
 from ..._model.model import Recipe
 from ..._model.units import generic_point
@@ -141,7 +141,7 @@ def quasiconvex(session: Session, start: Start) -> Iterator[Iterate]:
                     break
                 yield iterate
         except Halt as halt:
-            if round_ or isinstance(halt, Interrupted) or halt.status == cp.INFEASIBLE:
+            if round_ or isinstance(halt, (Interrupted, Endless)) or halt.status == cp.INFEASIBLE:
                 raise
             start = Start(levels.descend(_feasible(levels, halt)), given=True)
             continue

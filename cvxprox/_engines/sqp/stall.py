@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._conic.quadratic import Step
-from ..._errors import Halt
+from ..._errors import Endless, Halt
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._verdict.certificates import is_bounded
@@ -47,7 +47,7 @@ def check_ray(earlier: Point, later: Iterate, horizon: Array) -> None:
         if Iterate(far, 0 * later.y).residuals.primal > INACCURATE:
             return
     if far is not point and (point.model.box.clip(far.z) == far.z).all():
-        raise unbounded(point.model, (move / point.units) ** 2, proved=False)
+        raise Endless(*unbounded(point.model, (move / point.units) ** 2, proved=False).args)
 
 
 def diagnosis(first: Point, last: Iterate) -> Halt:
