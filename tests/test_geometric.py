@@ -71,7 +71,7 @@ def test_the_largest_box_has_the_duals_of_its_own_constraints(unit):
 def test_bounds_are_kept_and_have_multipliers():
     top = cp.Parameter(pos=True, value=2.0)
     x, y = cp.Variable(pos=True, bounds=[0, top]), cp.Variable(pos=True, bounds=[3, None])
-    result = solved(cp.Minimize(y / x))
+    result = solved(cp.Minimize(y / x), x >= 0)
     assert (result.value, result.guarantee) == (pytest.approx(1.5), "global")
     assert [result.bound_duals(x)[1], result.bound_duals(y)[0]] == pytest.approx([0.75, 0.5])
 
@@ -88,7 +88,7 @@ def test_models_without_a_positive_solution():
     x, y = cp.Variable(pos=True), cp.Variable(pos=True)
     for objective, status, value in (
         (cp.Maximize(x * y), cp.UNBOUNDED, np.inf),
-        (cp.Minimize(1 / (x * y)), cp.UNBOUNDED, 0.0),
+        (cp.Minimize(1 / (x * y) + 1 / x), cp.UNBOUNDED, 0.0),
         (cp.Minimize(x * y), cp.OPTIMAL, 0.0),
     ):
         result = solve(objective, x <= 2 * y)

@@ -85,3 +85,16 @@ def test_a_solution_may_be_singular():
     X, angle = cp.Variable((4, 4), symmetric=True), cp.Variable()
     cost = cp.matrix_frac(np.eye(4)[0], X) + cp.nlp.sin(angle)
     assert solved(cp.Minimize(cost), cp.trace(X) <= 2).value == pytest.approx(-0.5)
+
+
+def test_a_small_barrier_needs_no_cone():
+    X, x = cp.Variable((2, 2), symmetric=True), cp.Variable()
+    assert not compiled(cp.nlp.sin(x) - cp.log_det(X) + cp.tr_inv(X + 1)).rows.cones
+
+
+def test_a_singular_solution_is_returned_where_its_value_survives_rounding():
+    X, y = cp.Variable((2, 2), symmetric=True), np.array([0.6, 0.8])
+    fraction = cp.matrix_frac(y, X)
+    solved(cp.Minimize(fraction), cp.trace(X) <= 1)
+    for unit in (0.3, 1.7, 1e5):
+        assert unit * y @ np.linalg.inv(unit * X.value) @ y == pytest.approx(1, rel=1e-6)

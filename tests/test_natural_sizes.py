@@ -54,3 +54,9 @@ def test_the_domain_of_a_cube_is_mentioned_only_where_it_binds(unit):
         x = cp.Variable()
         result = solved(cp.Minimize(x**3 / unit + cp.square(x - target * unit)))
         assert ("binds" in result.message) == binds
+
+
+def test_a_geometric_mean_of_sizes_twelve_decades_apart(unit):
+    x = cp.Variable(2)
+    result = solved(cp.Maximize(cp.geo_mean(x)), x <= unit * np.array([1e6, 1e-6]))
+    assert result.value / unit == pytest.approx(1)

@@ -64,6 +64,8 @@ class LogForm:
         for constraint in constraints:
             if not isinstance(constraint, (Equality, Inequality)):
                 raise NotGeometric
+            if self._says_nothing(constraint):
+                continue
             restated = constraint.copy([self._log(side) for side in constraint.args])
             self.constraints.append(
                 self._named(_cvxpy.with_id(restated, constraint.id), constraint)
@@ -84,6 +86,13 @@ class LogForm:
     def _named(self, part: Any, origin: Any) -> Any:
         self._origins.append((part, origin))
         return part
+
+    def _says_nothing(self, constraint: cp.Constraint) -> bool:
+        """As x >= 0 does."""
+        low, high = constraint.args
+        is_number = not self._traits(low) & (VARIABLE | PARAMETER)
+        is_bound = isinstance(constraint, Inequality) and isinstance(high, cp.Variable)
+        return is_bound and is_number and bool((dense(low.value) <= 0).all())
 
     def _log(self, node: Any) -> cp.Expression:
         if id(node) not in self._logs:

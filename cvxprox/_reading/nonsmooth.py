@@ -65,6 +65,14 @@ def _is_exact(reader: Reader, sense: int) -> bool:
     return reader.mode is Mode.CONIC or sense > 0
 
 
+def _mean_has_cones(reader: Reader, polarity: int) -> bool:
+    """Such cones add entries of any sizes together, and lose the small ones to rounding.
+
+    The smooth reading of a convex model is the second opinion on its cones, and so has none.
+    """
+    return reader.mode is Mode.CONIC or (polarity < 0 and not reader.disciplined)
+
+
 def _largest(reader: Reader, atom: Any, pieces: Form, size: int, sense: int) -> Form:
     """The largest of each of `size` equal runs of `pieces`."""
     builder, length = reader.builder, pieces.size // size
@@ -147,7 +155,7 @@ def _pnorm(reader: Reader, atom: Any, polarity: int) -> Form:
     builder, p, runs = reader.builder, float(atom.original_p), reader.runs(atom)
     if p > 1 and runs.shape[1] == 1:
         return _magnitudes(reader, atom, polarity)
-    exact = _is_exact(reader, polarity if p > 1 else -polarity)
+    exact = _is_exact(reader, polarity) if p > 1 else _mean_has_cones(reader, polarity)
     if exact and p != 2 and (atom.axis is None or reader.mode is Mode.CONIC):
         return _epigraph(reader, atom, polarity)
     if p == 2 and not polarity and (top := _relaxed(reader, atom)):
@@ -181,7 +189,7 @@ def _squares(reader: Reader, atom: Any) -> Form:
 
 @_KINKED(GeoMean)
 def _geo_mean(reader: Reader, atom: Any, polarity: int) -> Form:
-    if _is_exact(reader, -polarity):
+    if _mean_has_cones(reader, polarity):
         return _epigraph(reader, atom, polarity)
     builder, weights = reader.builder, _cvxpy.geometric_mean_weights(atom)
     runs = reader.runs(atom)[:, weights > 0]

@@ -204,9 +204,10 @@ class Survey:
             traits |= self._power(atom, below)
         elif isinstance(atom, Pnorm) and atom.p != 2:
             traits |= LOOSE
-        elif isinstance(atom, MatrixFrac):
-            matrix = atom.args[1]
-            self._columns[id(matrix)] += atom.args[0].size // matrix.shape[0]
+        elif isinstance(atom, (MatrixFrac, cp.log_det, cp.tr_inv)):
+            matrix = atom.args[-1]
+            if isinstance(atom, MatrixFrac) and matrix.size:
+                self._columns[id(matrix)] += atom.args[0].size // matrix.shape[0]
             traits |= LOOSE if matrix.shape[0] <= _SMALL_MATRIX else 0
         elif isinstance(atom, QuadForm) and claims.is_small(atom):
             self.small_forms.append(atom)

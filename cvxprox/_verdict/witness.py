@@ -19,6 +19,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.matrix_frac import MatrixFrac
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 
@@ -38,6 +39,7 @@ from .tolerances import INACCURATE
 
 _FINEST = 1e-6  # the least share of its size by which a variable is taken to be uncertain
 _MARGIN = 10  # between the residuals' tolerance and that share
+_SINGULAR = 1e-9  # the least eigenvalue of a matrix with ones on its diagonal
 _MOVES = (1.0, -1.0, 0.1, -0.1)  # in such shares, to the points from which errors are estimated
 
 
@@ -98,6 +100,7 @@ class _Witness:
         self._domains: list[cp.Constraint] = []
         self._restricted: list[Atom] = []  # the atoms that have a domain
         self._exponents: list[tuple[cp.Expression, float]] = []  # on which domains depend
+        self._inverted: dict[int, cp.Expression] = {}
         self._is_nested = False
         self._interior: Interior | None = None
         for node in survey.nonlinear:
@@ -108,6 +111,8 @@ class _Witness:
                 continue
             if isinstance(node, Power) and not isinstance(node.p, cp.Constant):
                 self._exponents.append((node.p, float(node.p.value)))
+            if isinstance(node, MatrixFrac) and survey.traits(node.args[1]) & VARIABLE:
+                self._inverted[id(node.args[1])] = node.args[1]
             if parts := [c for c in domain(node, disciplined) if survey.traits(c) & VARIABLE]:
                 self._conditions += [c for part in parts for c in of_constraint(part, node)]
                 self._domains += parts
@@ -127,7 +132,12 @@ class _Witness:
         for grade, accuracy in grades[status != cp.OPTIMAL :]:
             errors = _Errors(candidate, max(_MARGIN * accuracy, _FINEST))
             found = next(self._objections(own, errors), None)
-            at = own if found is None else self._confirmed_inside(own, errors, accuracy)
+            if found and own.used_quadrature:  # which only cones use, so not against the DCP rules
+                exact = Evaluation(own.values, quadrature=False)
+                found = next(self._objections(exact, errors), None) and found
+            at = own if found is None else None
+            if found or self._is_fragile(own):
+                at = self._confirmed_inside(own, errors, accuracy) or at
             if at is not None:
                 return Testimony(grade, at.values, self._value(at, candidate), objection)
             objection = found
@@ -180,15 +190,25 @@ class _Witness:
     def _confirmed_inside(self, own: Evaluation, errors: _Errors, tol: float) -> Evaluation | None:
         """On an edge, a value may be NaN, as for (-1e-17)**1.5, or noise, as for 0 / 0."""
         claimed = errors.candidate.value
-        best, least = None, math.inf
+        best, least = None, (True, math.inf)
         for at in self._inside(own, errors.candidate):
             if next(self._objections(at, errors), None) is None:
                 difference = abs(self._value(at, errors.candidate) - claimed)
-                if difference < least:
-                    best, least = at, difference
-                if difference <= tol * abs(claimed):
+                score = (self._is_fragile(at), difference)
+                if score < least:
+                    best, least = at, score
+                if score <= (False, tol * abs(claimed)):
                     break
         return best
+
+    def _is_fragile(self, at: Evaluation) -> bool:
+        """Whether a matrix that CVXPY inverts is so near singular that the value is mostly luck."""
+        for matrix in self._inverted.values():
+            roots = np.sqrt(abs((value := at(matrix)).diagonal()))
+            scaled = value / roots[:, None] / roots
+            if not (np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > _SINGULAR):
+                return True
+        return False
 
     def _defined(self, own: Evaluation, candidate: Candidate) -> Evaluation:
         """The nearest of the points at which no atom is outside its domain or at a pole."""

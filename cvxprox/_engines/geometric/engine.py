@@ -46,8 +46,10 @@ def geometric(session: Session, start: Start, otherwise: Engine) -> Iterator[Ite
     except Halt as halt:
         if halt.status != cp.UNBOUNDED or session.source.sign < 0:
             raise
-        yield _at_zero(session, start, halt)
-        return
+        if not session.source.is_dqcp:  # to whose rules a value that tends to zero is bounded
+            yield _at_zero(session, start, halt)
+            return
+        optimum = None
     if optimum is None:
         yield from otherwise(session, start)
     else:
@@ -132,7 +134,7 @@ def _as_written(session: Session, form: LogForm, optimum: Iterate) -> Iterate:
     value = abs(at(source.objective.expr).item())
     for constraint in source.constraints:
         rows = model.duals[constraint.id][0].rows
-        y[rows] = duals[constraint.id] * value / at(constraint.args[1])
+        y[rows] = duals.get(constraint.id, 0.0) * value / at(constraint.args[1])
     z = model.coordinates(values)
     sizes = session.program.sizes = Sizes(model)
     sizes.units = np.where(np.isnan(z), natural_units(model, z), z)
