@@ -49,7 +49,7 @@ class Newton:
             self._active = active = rows.equality | (v > 0)
             values, compliance = values * active[pattern.row], np.where(active, qp.compliance, 1.0)
         system = self.system(qp.hessian.pattern, pattern, qp.symmetric)
-        if not system.factor(qp.hessian.values, values, compliance):
+        if not system.factor(qp.hessian.values, values, compliance, if_convex=check):
             return False
         if not check or is_dominant(qp.hessian) or system.is_convex():
             return True

@@ -9,13 +9,14 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .schur import LARGEST_BLOCK, SPEEDUP, Dense, Schur, blocks_outside
+from .schur import LARGEST_BLOCK, Dense, Schur, blocks_outside
 from .sparse import Array, Pattern, Sparse, accumulate
 
 _SMALL = 64  # up to this order, dense pivoting costs less than sparse bookkeeping
 _SMALL_IF_FULL = 200
 _LONG_CHAIN = 1000
 _WORTHWHILE = 1e6  # operations of the sparse code that cost as much as setting up dense blocks
+_SPEEDUP = 20  # of LAPACK's arithmetic over the sparse code's
 _PASSES = 5  # over a dense matrix, to assemble it
 _DENSE = 0.1  # the share of nonzero entries from which the factor is full anyway
 
@@ -68,7 +69,7 @@ class Ldl:
             sizes = 1 + accumulate(parents, sizes[children], len(counts))
         inner = sizes > LARGEST_BLOCK
         k = float(np.count_nonzero(inner))
-        if not 0 < k**3 / 3 / SPEEDUP + _PASSES * k * k + _WORTHWHILE / 2 < work:
+        if not 0 < k**3 / 3 / _SPEEDUP + _PASSES * k * k + _WORTHWHILE / 2 < work:
             return None
         core = np.empty(len(counts), dtype=bool)
         core[order] = inner
@@ -108,12 +109,15 @@ class Adaptive:
     def is_sparse(self) -> bool:
         return isinstance(self._factors, Ldl) and self.pattern.shape[0] >= _LONG_CHAIN
 
-    def factor(self, values: Array) -> bool:
+    def factor(self, values: Array, positive: int | None = None) -> bool:
+        """It may fail at once if it has not that many `positive` eigenvalues."""
         factors = self._factors
         if not self._is_chosen and isinstance(factors, Ldl) and factors.is_analysed:
             self._is_chosen = True
             if (core := factors.dense_core()) is not None:
                 self._try(core)
+        if isinstance(self._factors, Schur):
+            return self._factors.factor(values, positive)
         return self._factors.factor(values)
 
     def positive(self) -> int:

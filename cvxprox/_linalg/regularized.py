@@ -45,7 +45,8 @@ class Regularized:
         values = hessian.shifted(shift).values
         system = self._system
         return (
-            system.factor(values, jacobian.values, compliance, self._added) and system.is_convex()
+            system.factor(values, jacobian.values, compliance, self._added, if_convex=True)
+            and system.is_convex()
         )
 
     def solve(self, right: Array) -> Array:

@@ -40,16 +40,23 @@ class SaddlePoint:
         self._is_pivotable = size * largest(pattern.counts) <= _MOST_FILL
 
     def factor(
-        self, hessian: Array, jacobian: Array, compliance: Array, added: Array | None = None
+        self,
+        hessian: Array,
+        jacobian: Array,
+        compliance: Array,
+        added: Array | float = REGULARIZATION,
+        if_convex: bool = False,
     ) -> bool:
-        """`added` is the regularisation of each diagonal entry, if it is not the usual one."""
+        """With `added` on the diagonal. It may fail at once where it is only wanted `if_convex`."""
         values = np.concatenate([hessian, jacobian, jacobian, -compliance])[self._order]
         self._matrix, self._is_stiff = Sparse(self._matrix.pattern, values), False
-        return self._factor_with(REGULARIZATION if added is None else added)
+        return self._factor_with(added, if_convex)
 
-    def _factor_with(self, added: Array | float) -> bool:
-        self.factors = self._usual
-        return self.factors.factor(self._matrix.shifted(added * self.signs).values)
+    def _factor_with(self, added: Array | float, if_convex: bool = False) -> bool:
+        self.factors, values = self._usual, self._matrix.shifted(added * self.signs).values
+        if if_convex and isinstance(self.factors, Adaptive):
+            return self.factors.factor(values, self.n)
+        return self.factors.factor(values)
 
     def stiffen(self) -> bool:
         """Factors a large matrix again with rows that give way less, at some cost in rounding.

@@ -7,29 +7,33 @@ factors the Schur complement.
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from .sparse import Array, Pattern, Sparse, ragged
+from .sparse import Array, Pattern, Sparse, accumulate
 
 LARGEST_BLOCK = 16
-SPEEDUP = 20  # of LAPACK's arithmetic over a sparse code's
+_PADDING = 1.25  # the most by which a block is taken to be wider than it is
+_SCATTERING = 100  # operations of a dense product that cost as much as adding one scattered entry
 
 
 class Dense:
-    """Cholesky's factors where they exist, and else Bunch and Kaufman's."""
+    """Cholesky's factors, or Bunch and Kaufman's."""
 
-    def factor_dense(self, matrix: Array, maybe_definite: bool = False) -> bool:
-        self._pivots = None
-        if maybe_definite and (matrix.diagonal() > 0).all():
-            self._factors, failed = lapack.dpotrf(matrix.T, lower=True, clean=False)
-            if not failed:
-                return True
-        self._factors, self._pivots, failed = lapack.dsytrf(
-            matrix.T, lower=True, lwork=64 * len(matrix), overwrite_a=True
-        )
+    def factor_dense(self, matrix: Array, definite: bool = False) -> bool:
+        """Overwrites `matrix`. One that has to be `definite` costs half as much, or less."""
+        if definite:
+            self._pivots = None
+            self._factors, failed = lapack.dpotrf(matrix.T, True, clean=False, overwrite_a=True)
+        else:
+            self._factors, self._pivots, failed = lapack.dsytrf(
+                matrix.T, lower=True, lwork=64 * len(matrix), overwrite_a=True
+            )
         return not failed
 
     def positive(self) -> int:
@@ -53,69 +57,95 @@ def blocks_outside(pattern: Pattern, core: Array) -> Array:
     return connected_components(graph, directed=False)[1]
 
 
+class _Stack(NamedTuple):
+    """Blocks of one size, which meet about as many rows of the core each."""
+
+    entries: Array  # (blocks, size, size): where B's stand among the values
+    coupling: Array  # (blocks, size, width): the same for C
+    columns: Array | None  # (blocks, width): the rows of the core that they meet, unless all
+
+
 class Schur:
     """The matrix [[B, C], [C', A]] by B's inverse and the factors of A - C' inv(B) C."""
 
     def __init__(self, pattern: Pattern, core: Array, blocks: Array) -> None:
-        self.pattern, self._core = pattern, core.nonzero()[0]
-        outer = (~core).nonzero()[0]
-        sizes = np.bincount(blocks)[blocks[outer]]
-        order = np.lexsort((blocks[outer], sizes))
-        self._outer, sizes = outer[order], sizes[order]
-        place = np.empty(len(core), dtype=np.intp)
-        place[self._core], place[self._outer] = np.arange(len(self._core)), np.arange(len(outer))
-        row, col, k = place[pattern.row], place[pattern.col], len(self._core)
+        self.pattern, self._core, self._dense = pattern, core.nonzero()[0], Dense()
+        k, place = len(self._core), core.cumsum() - 1
         in_rows, in_cols = core[pattern.row], core[pattern.col]
-
         self._a = (in_rows & in_cols).nonzero()[0]
-        self._a_places = row[self._a] * k + col[self._a]
-        c = (~in_rows & in_cols).nonzero()[0]
-        self._c_pattern, landing = Pattern.of(row[c], col[c], (len(outer), k))
-        self._c = c[landing.argsort()]
-        # B is stored as full blocks, one after another, and those of one size together.
-        self._groups = list(zip(*np.unique(sizes, return_counts=True), strict=True))
-        index = np.arange(len(outer))
-        firsts = index - (index - sizes.searchsorted(sizes)) % sizes
-        self._b_pattern = Pattern(*ragged(firsts, sizes), (len(outer),) * 2)
-        self._b = (~in_rows & ~in_cols).nonzero()[0]
-        b_row = row[self._b]
-        self._b_places = self._b_pattern.pointers[b_row] + col[self._b] - firsts[b_row]
+        self._c = (~in_rows & in_cols).nonzero()[0]
+        self._c_pattern = Pattern(pattern.row[self._c], place[pattern.col[self._c]], (len(core), k))
 
-        # The rows of C that are wide enough for a dense product, with the rest of their blocks.
-        widths = np.bincount(firsts, self._c_pattern.counts)[firsts]
-        is_wide, meets_core = widths**2 * (10 * SPEEDUP) > k * k * sizes, self._c_pattern.counts > 0
-        self._wide, self._narrow = (np.flatnonzero(meets_core & w) for w in (is_wide, ~is_wide))
-        self._dense = Dense()
+        # The rows of the core that each block meets, and the entry of that list for each of C's.
+        met, slot = Pattern.of(blocks[self._c_pattern.row], self._c_pattern.col, (len(core), k))
+        sizes = np.bincount(blocks, ~core, len(core)).astype(np.intp)
+        widths = np.ceil(_PADDING ** np.ceil(np.log(met.counts.clip(1)) / np.log(_PADDING)))
+        widths = np.where(widths**2 * _SCATTERING > k * k * sizes, k, widths).astype(np.intp)
+        order = blocks.argsort(kind="stable")
+        rank = np.empty(len(core), dtype=np.intp)  # of each row in its block
+        rank[order] = np.arange(len(core)) - blocks[order].searchsorted(blocks[order])
 
-    def factor(self, values: Array) -> bool:
-        entries = np.zeros(len(self._b_pattern))
-        entries[self._b_places] = values[self._b]
-        start = self._positive = 0
-        for size, rows in self._groups:
-            pivots = _invert(entries[start : start + rows * size].reshape(-1, size, size))
-            self._positive, start = self._positive + int((pivots > 0).sum()), start + rows * size
-        if not np.isfinite(entries).all():
-            return False
-        self._inverse = Sparse(self._b_pattern, entries).to_scipy()
-        self._coupling = Sparse(self._c_pattern, values[self._c]).to_scipy()
-        matrix = np.zeros((len(self._core),) * 2)
-        matrix.ravel()[self._a_places] = values[self._a]
-        wide, narrow = self._wide, self._narrow
-        if len(wide):
-            coupling = self._coupling[wide].toarray()
-            matrix -= coupling.T @ (self._inverse[wide][:, wide] @ coupling)
-        coupling = self._coupling[narrow]
-        matrix -= (coupling.T.tocsr() @ (self._inverse[narrow][:, narrow] @ coupling)).toarray()
-        return self._dense.factor_dense(matrix, maybe_definite=True)
+        b, absent = (~in_rows & ~in_cols).nonzero()[0], len(pattern)
+        b_row, b_col, c_row = pattern.row[b], pattern.col[b], self._c_pattern.row
+        kinds = sizes * (k + 1) + widths.clip(max=k)
+        self._stacks, members = [], []
+        places = [place[pattern.row[self._a]] * k + place[pattern.col[self._a]]]
+        for kind in np.unique(kinds[sizes > 0]):
+            (size, width), chosen = divmod(kind, k + 1), kinds == kind
+            number, count = chosen.cumsum() - 1, np.count_nonzero(chosen)
+            entries = np.full((count, size, size), absent)
+            own = chosen[blocks[b_row]]
+            entries[number[blocks[b_row[own]]], rank[b_row[own]], rank[b_col[own]]] = b[own]
+            coupling = np.full((count, size, width), absent)
+            own = chosen[blocks[c_row]]
+            at, col = number[blocks[c_row[own]]], self._c_pattern.col[own]
+            across = col if width == k else slot[own] - met.pointers[blocks[c_row[own]]]
+            coupling[at, rank[c_row[own]], across] = self._c[own]
+            columns = None
+            if width < k:
+                columns = np.zeros((count, width), dtype=np.intp)
+                columns[at, across] = col
+                places.append((columns[:, :, None] * k + columns[:, None, :]).ravel())
+            self._stacks.append(_Stack(entries, coupling, columns))
+            members.append(order[chosen[blocks[order]]].reshape(count, size))
+        self._members, self._places = members, np.concatenate(places)
+
+    def factor(self, values: Array, positive: int | None = None) -> bool:
+        """It may fail at once if it has not that many `positive` eigenvalues."""
+        values, k = np.append(values, 0.0), len(self._core)
+        self._coupling = Sparse(self._c_pattern, values[self._c])
+        self._inverses, self._positive = [], 0
+        terms, products = [values[self._a]], []
+        for entries, coupling, columns in self._stacks:
+            inverse, c = values[entries], values[coupling]
+            self._positive += np.count_nonzero(_invert(inverse) > 0)
+            if not math.isfinite(inverse.sum()):
+                return False
+            self._inverses.append(inverse)
+            if columns is None:
+                meets = c.any(axis=2)
+                products.append((c[meets], (inverse @ c)[meets]))
+            else:
+                terms.append((c.transpose(0, 2, 1) @ (-inverse @ c)).ravel())
+        matrix = accumulate(self._places, np.concatenate(terms), k * k).reshape(k, k)
+        for c, solved in products:
+            matrix -= c.T @ solved
+        return self._dense.factor_dense(matrix, definite=positive == self._positive + k)
 
     def positive(self) -> int:
         return self._positive + self._dense.positive()
 
     def solve(self, right: Array) -> Array:
-        solution, outer = np.empty(len(right)), right[self._outer]
-        core = self._dense.solve(right[self._core] - (self._inverse @ outer) @ self._coupling)
+        pull = self._coupling.transposed_times(self._solve_blocks(right))
+        core = self._dense.solve(right[self._core] - pull)
+        solution = self._solve_blocks(right - self._coupling.times(core))
         solution[self._core] = core
-        solution[self._outer] = self._inverse @ (outer - self._coupling @ core)
+        return solution
+
+    def _solve_blocks(self, right: Array) -> Array:
+        solution = np.zeros(len(right))
+        for rows, inverse in zip(self._members, self._inverses, strict=True):
+            solution[rows] = np.einsum("kij,kj->ki", inverse, right[rows])
         return solution
 
 
