@@ -30,7 +30,16 @@ def parse_arguments() -> argparse.Namespace:
         action="append",
         default=[],
         type=str.lower,
-        choices=["cvxprox", "ipopt", "uno", "dccp", "clarabel", "pyproximal"],
+        choices=[
+            "cvxprox",
+            "ipopt",
+            "ipopt direct",
+            "pounce",
+            "uno",
+            "dccp",
+            "clarabel",
+            "pyproximal",
+        ],
         help="leave a solver out; may be repeated",
     )
     arguments = parser.parse_args()

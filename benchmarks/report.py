@@ -16,6 +16,7 @@ PACKAGES = [
     "cyipopt",
     "cyipopt-wheels",
     "unopy",
+    "pounce-solver",
     "dccp",
     "diffcp",
     "pyproximal",

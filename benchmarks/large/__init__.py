@@ -1,0 +1,1 @@
+"""Models with thousands of variables, and peers that run on cvxprox's own derivatives."""
