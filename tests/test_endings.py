@@ -299,6 +299,30 @@ def test_a_matrix_inequality_with_a_distant_solution_is_not_proved_infeasible():
     assert result.status != cp.INFEASIBLE
 
 
+ABOVE_A_PARABOLA = {
+    "cone": lambda x, y: cp.SOC(y + 1, cp.hstack([y - 1, 2 * x])),
+    "norm": lambda x, y: cp.norm(cp.hstack([y - 1, 2 * x])) <= y + 1,
+    "mean": lambda x, y: cp.geo_mean(cp.hstack([y, 1])) >= x,
+}
+
+
+@pytest.mark.parametrize("far", [1e6, 1e8, 1e11])
+@pytest.mark.parametrize("name", ABOVE_A_PARABOLA)
+def test_a_rotated_cone_with_a_distant_solution_is_not_proved_infeasible(name, far):
+    x, y = cp.Variable(), cp.Variable()
+    result = solve(cp.Minimize(y), ABOVE_A_PARABOLA[name](x, y), x >= far)
+    assert result.status != cp.INFEASIBLE
+    assert result.status != cp.OPTIMAL or result.value == pytest.approx(far**2)
+
+
+@pytest.mark.parametrize("gap", [1e-4, 1.0, 1e6])
+def test_a_plane_that_misses_a_ball_is_proved_to(gap):
+    """Some entries of this certificate are tiny, and are no tilts."""
+    x, normal = cp.Variable(50), np.geomspace(1e-4, 1, 50)
+    beyond = normal @ x >= (1 + gap) * np.linalg.norm(normal)
+    assert solve(cp.Minimize(cp.sum(x)), cp.norm(x) <= 1, beyond).status == cp.INFEASIBLE
+
+
 def test_a_conflict_in_a_corner_of_a_matrix_is_proved():
     X = cp.Variable((5, 5), PSD=True)
     corner = [X[0, 1] == 0.9, X[1, 2] == 0.9, X[0, 2] == 0]

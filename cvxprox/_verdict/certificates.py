@@ -11,6 +11,8 @@ from .._reading.survey import MISSIGNED
 from .tolerances import CERTAIN, EPSILON, FAKED, ROUNDING, TILTED, UNCANCELLED
 
 _BALANCINGS = 300
+_TILTS = 10  # the margin on the largest tilt that a pull allows
+_FIRM = 0.3  # of the largest entry of a cone, from which another is no tilt of it
 
 
 def proves_infeasible(qp: Quadratic, y: Array, units: Array, strictly: bool = True) -> bool:
@@ -28,6 +30,7 @@ def proves_infeasible(qp: Quadratic, y: Array, units: Array, strictly: bool = Tr
     # No point within 1 / CERTAIN times the constraints' own reach is feasible.
     reach = max(1.0, float(abs(qp.h) @ abs(y)) / pull_size) if pull_size else 1.0
     doubt = float(terms @ np.where(rows.curved & strictly, TILTED, FAKED))
+    doubt += _carried_by_tilts(qp, y, units, pull)
     return excess > doubt and (pull + EPSILON * pull_size) * reach <= CERTAIN * excess
 
 
@@ -48,6 +51,23 @@ def _balanced(qp: Quadratic, y: Array) -> Array:
         outside = rows.uniform(abs(rows.project(y) - y)) > ROUNDING * rows.uniform(abs(y))
         y = y * ~outside
     return y
+
+
+def _carried_by_tilts(qp: Quadratic, y: Array, units: Array, pull: float) -> float:
+    """How much of h'y may rest on entries of curved cones that are zero in a true certificate.
+
+    A cone such as |(u - 1, 2 w)| <= u + 1 lets the multiplier of w be the square root of the
+    `pull` that is left on u. Against a bound on w that is far enough away, it would prove anything.
+    """
+    rows, sizes = qp.rows, qp.jacobian.absolute()
+    whole, spans = rows.uniform(abs(y)), sizes.times(units)
+    firm = abs(y) * (abs(y) >= _FIRM * whole) * rows.curved
+    if not (firm_pull := largest(sizes.transposed_times(firm) * units)):
+        return 0.0
+    tilt = min(_TILTS * np.sqrt(max(pull / firm_pull, EPSILON)), _FIRM)
+    violated = (qp.h * y > 0) & (spans > 0) & ~rows.curved
+    distance = largest(abs(qp.h[violated]) / spans[violated])
+    return distance * float(spans @ (abs(y) * (abs(y) < tilt * whole)))
 
 
 def _unblocked(qp: Quadratic, d: Array) -> Array:
