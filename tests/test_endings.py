@@ -293,6 +293,20 @@ def test_a_linear_program_with_a_distant_optimum_is_not_called_unbounded():
     assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(2.0**34))
 
 
+def test_a_bound_just_short_of_infinity_holds():
+    x = cp.Variable()
+    result = solve(cp.Maximize(x), x <= 5e19)
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(5e19))
+
+
+@pytest.mark.parametrize("bound", [1e20, 6e23, np.inf])
+def test_a_bound_that_is_taken_for_infinite_is_named(bound):
+    x = cp.Variable()
+    result = solve(cp.Maximize(x), (x <= bound).set_label("mole"))
+    assert result.status == (cp.UNBOUNDED if bound == np.inf else cp.UNBOUNDED_INACCURATE)
+    assert ("mole" in result.message) == (bound < np.inf)
+
+
 def test_a_matrix_inequality_with_a_distant_solution_is_not_proved_infeasible():
     X = cp.Variable((2, 2), symmetric=True)
     result = solve(cp.Minimize(X[1, 1]), X >> 0, X[0, 1] == 1e6, X[0, 0] <= 1)

@@ -13,6 +13,7 @@ from .._model.program import Point
 from .._model.units import rounded
 
 _FAR = 100.0  # a row is scaled so that its value is at most this
+_NEARLY = 0.99  # of an infinite bound is what a point of ordinary size leaves of its gap
 _KEPT = 0.05  # the most of its distance to a domain's edge that a step has to leave
 
 
@@ -144,7 +145,7 @@ class Scaling(NamedTuple):
 
 def only_rows(qp: Quadratic, used: Array | bool = True) -> Quadratic:
     """The subproblem with its other rows, and any infinite bounds, made trivially true."""
-    kept = used & ~(qp.rows.inequality & (qp.h < -ABSENT / 10))
+    kept = used & ~(qp.rows.inequality & (qp.h < -_NEARLY * ABSENT))
     if kept.all():
         return qp
     pattern, values = qp.jacobian

@@ -12,15 +12,18 @@ from ..._conic.quadratic import Quadratic, only_rows
 from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
 from ..._errors import Halt, Interrupted, ModelError
-from ..._linalg.sparse import largest
+from ..._linalg.sparse import Array, largest
+from ..._model import blame
+from ..._model.infinite import ABSENT
 from ..._model.model import Recipe
 from ..._model.program import Point
 from ..._model.units import generic_point
+from ..._reading.reader import INFINITY
 from ..._verdict.certificates import is_bounded, proves_infeasible, proves_unbounded
 from ..._verdict.endings import infeasible, stalled, unbounded, undecided
 from ..._verdict.measures import objective_unit, value_scale
 from ..._verdict.residuals import Iterate
-from ..._verdict.tolerances import DIVERGED, INACCURATE
+from ..._verdict.tolerances import DIVERGED, INACCURATE, UNCANCELLED
 from ..nonconvex.engine import begin
 from ..shared.feasibility import check_feasible, sparser
 from ..shared.session import Session
@@ -120,6 +123,8 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
         elif outcome is Outcome.UNBOUNDED and not is_bounded(origin):
             feasible = check_feasible(session, origin)
             proved = feasible and proves_unbounded(qp, d, units)
+            if proved:
+                _check_distant_bounds(origin, d)
             doubt = unbounded(model, d / units, proved)
         if doubt and doubt.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             raise doubt
@@ -135,6 +140,20 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
             return
     if doubt and not found:
         raise doubt
+
+
+def _check_distant_bounds(origin: Point, ray: Array) -> None:
+    """Halts if the ray meets a bound that was taken for infinite, since that may be meant."""
+    model, slopes = origin.model, origin.jacobian
+    rises = slopes.times(ray) > UNCANCELLED * slopes.absolute().times(abs(ray))
+    distant = (-origin.h > ABSENT / 10) & (-origin.h < INFINITY / 10)
+    if (met := model.rows.inequality & rises & distant).any():
+        raise Halt(
+            cp.UNBOUNDED_INACCURATE,
+            f"The objective improves along {blame.variables(model, ray / origin.units)} as far as "
+            f"{blame.rows(model, met + 0.0)}, and a bound of {ABSENT:g} or more counts as "
+            "infinite. If it is meant, state it in a larger unit.",
+        )
 
 
 def _calibrate(point: Point) -> None:
