@@ -54,6 +54,7 @@ class BarrierProblem:
         self.used, self.slack = ~idle, rows.inequality & ~idle
         self._slacks = self.slack.nonzero()[0]
         self._curved = self.slack & ~model.linear
+        self._leeway = np.zeros(model.m)
 
         lengths = np.fmax(start.lengths, typical_sizes(model, start.lengths))
         self.start = start = self._inside(start, lengths)
@@ -81,13 +82,22 @@ class BarrierProblem:
 
     def first(self, mu: float, y: Array) -> State:
         """The start, with the user's multipliers y where they are no less than central."""
-        room = -self.row * self.start.h
+        room = -self.rows(self.start)
         s = np.where(self.slack, np.where(self.kept, room, np.maximum(room, self._margin)), 1.0)
         y = np.where(self.used, y / (self.row * self.size), 0.0)
         return self.state(self.start, s, np.where(self.slack, np.maximum(y, mu / s), y))
 
     def state(self, point: Point, s: Array, y: Array) -> State:
-        return State(point, s, y, np.where(self.used, self.row * point.h + s * self.slack, 0.0))
+        return State(point, s, y, np.where(self.used, self.rows(point) + s * self.slack, 0.0))
+
+    def rows(self, point: Point) -> Array:
+        return self.row * point.h - self._leeway
+
+    def loosened(self, state: State, leeway: float) -> State:
+        """Gives the inequalities an interior, without which their multipliers would run away."""
+        self._leeway = leeway * (self.slack & ~self.kept)
+        self._leeway[state.point.model.domains] = 0.0
+        return self.state(state.point, state.s, state.y)
 
     def moved(self, state: State, direction: Direction, length: float) -> State | None:
         """After a step in z and s, or None if the model is not defined all the way there.
@@ -98,7 +108,7 @@ class BarrierProblem:
         point = self.program.at(box.clip(state.point.z + length * self.col * direction.dz))
         if not point.is_finite or point.trace.crosses_pole(state.point.trace):
             return None
-        s, room = state.s + length * direction.ds, -self.row * point.h
+        s, room = state.s + length * direction.ds, -self.rows(point)
         has_room = self._curved & (room > _ROOM * s)
         return self.state(point, np.where(has_room, room, s), state.y)
 

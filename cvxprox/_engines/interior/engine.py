@@ -33,6 +33,8 @@ _FEASIBLE = 1e-10
 _RESTORED = 0.1  # the share of the violation that restoration may leave
 _SILENT = 10  # steps after which the caller sees an iterate, though mu has not fallen
 _PATIENCE, _LAST_PATIENCE = 300, 12  # steps that do not halve the error, far from and near the end
+_CRAMPED = 1e3  # a proximal weight that only runaway multipliers call for
+_LEEWAY = 1.0  # that the inequalities then get, against mu
 _WILD = 1e3  # a first multiplier that is not believed
 
 
@@ -49,6 +51,7 @@ class InteriorSteps:
         self._state = state if warm else self._with_fitted_multipliers(state)
         self._filter = Filter(barrier, self._state, self._mu)
         self._trusted = self._state.y * warm  # the multipliers after the last long step
+        self._is_cramped = False
         self._drag = 0.0  # the proximal term's slope at the end of the last step
 
     def run(self) -> Iterator[Iterate]:
@@ -64,8 +67,10 @@ class InteriorSteps:
                 if iterate.error < least / 2:
                     least, idle = iterate.error, 0
             if is_solved:
-                self._mu = max(mu / float(np.clip(mu**-0.5, *_FALL)), _LAST_MU)
-                self._filter.reset(self._mu)
+                self._aim(max(mu / float(np.clip(mu**-0.5, *_FALL)), _LAST_MU))
+            if not self._is_cramped and self._stepper.shift > _CRAMPED:
+                self._is_cramped = True
+                self._aim(self._mu)
             length, idle = self._step(jacobian, stationarity), idle + 1
             short = short + 1 if length < _SHORT else 0
             if idle > (_LAST_PATIENCE if is_near else _PATIENCE) or short == _HOPELESS:
@@ -74,6 +79,13 @@ class InteriorSteps:
                 if is_near or not self._restore():
                     return
                 short = 0
+
+    def _aim(self, mu: float) -> None:
+        """Turns to the barrier problem of this weight."""
+        self._mu = mu
+        self._filter.reset(mu)
+        if self._is_cramped:
+            self._state = self._barrier.loosened(self._state, _LEEWAY * mu)
 
     def _step(self, jacobian: Sparse, stationarity: Array) -> float:
         """Moves on if it can, and returns the step's length."""

@@ -64,7 +64,7 @@ class _Penalty(NamedTuple):
     def relaxed(self, state: State) -> State:
         """With the best slacks for its point: the positive roots of s (h + d y + s) = d mu."""
         barrier, product = self.barrier, self.softness * self.mu
-        h = barrier.row * state.point.h + self.softness * self.anchor
+        h = barrier.rows(state.point) + self.softness * self.anchor
         larger = (abs(h) + np.sqrt(h * h + 4 * product)) / 2
         best = np.where(h < 0, larger, product / larger)
         s = np.where(barrier.slack & ~barrier.kept, best, state.s)

@@ -9,6 +9,8 @@ show whether r is. The weight d is the penalty's in restoration, and otherwise n
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._linalg.regularized import Regularized
@@ -20,6 +22,7 @@ _FIRST_SHIFT = 1e-4
 _LEAST_SHIFT, _MOST_SHIFT = 1e-12, 1e20
 _GROWTH, _DECAY = 4.0, 3.0
 _EASY = 5  # steps in a row whose first r was enough, after which none is tried
+_SHORTER = 0.9  # the most that a larger r may leave of such a step
 _CUT = 0.3  # a step that the line search cuts below this share was too long
 
 
@@ -34,6 +37,7 @@ class Stepper:
         self._needed = 0.0  # the last r that was not 0
         self._floor = 0.0  # the least r, as a trust region
         self._easy = 0
+        self._too_long = math.inf, 0.0  # the size of the last step if it was cut, and its least r
 
     def factor(
         self, state: State, hessian: Sparse, jacobian: Sparse, softness: Array | float = 0.0
@@ -63,7 +67,12 @@ class Stepper:
     def adapt(self, share: float, direction: Direction) -> None:
         """A step that was cut to a `share` of its length raises r to about what would cut it so."""
         (dz, ds, _), (_, s, y, _) = direction, self._state
-        if share < _CUT and dz.any():
+        size, (last_size, last_floor) = float(np.linalg.norm(dz)), self._too_long
+        self._too_long = (size if share < _CUT else math.inf), self._floor
+        if share < _CUT and size > _SHORTER * last_size:
+            # The rows ask for that length, and a larger r would only inflate their multipliers.
+            self._floor = min(self._floor, last_floor)
+        elif share < _CUT and size:
             curvature = (dz @ self._hessian.times(dz) + (y / s * ds) @ ds) / (dz @ dz) + self.shift
             self._floor = self.shift + max(curvature, _LEAST_SHIFT) / max(share, 0.01)
         else:
