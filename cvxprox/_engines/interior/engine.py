@@ -33,9 +33,8 @@ _FEASIBLE = 1e-10
 _RESTORED = 0.1  # the share of the violation that restoration may leave
 _SILENT = 10  # steps after which the caller sees an iterate, though mu has not fallen
 _PATIENCE, _LAST_PATIENCE = 300, 12  # steps that do not halve the error, far from and near the end
-_CRAMPED = 1e3  # a proximal weight that only runaway multipliers call for
-_LEEWAY = 1.0  # that the inequalities then get, against mu
-_WILD = 1e3  # a first multiplier that is not believed
+_WILD = 1e3  # a first multiplier that is not believed, or a proximal weight
+_RUNAWAY = 1e8  # a later one
 
 
 class InteriorSteps:
@@ -68,7 +67,7 @@ class InteriorSteps:
                     least, idle = iterate.error, 0
             if is_solved:
                 self._aim(max(mu / float(np.clip(mu**-0.5, *_FALL)), _LAST_MU))
-            if not self._is_cramped and self._stepper.shift > _CRAMPED:
+            if not self._is_cramped and self._has_run_away():
                 self._is_cramped = True
                 self._aim(self._mu)
             length, idle = self._step(jacobian, stationarity), idle + 1
@@ -85,7 +84,12 @@ class InteriorSteps:
         self._mu = mu
         self._filter.reset(mu)
         if self._is_cramped:
-            self._state = self._barrier.loosened(self._state, _LEEWAY * mu)
+            self._state = self._barrier.loosened(self._state, mu)
+
+    def _has_run_away(self) -> bool:
+        """Whether the inequalities' multipliers have, as they do where those leave no interior."""
+        pull = largest(self._state.y * self._barrier.slack)
+        return pull > _RUNAWAY or min(pull, self._stepper.shift) > _WILD
 
     def _step(self, jacobian: Sparse, stationarity: Array) -> float:
         """Moves on if it can, and returns the step's length."""
