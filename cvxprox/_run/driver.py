@@ -19,6 +19,7 @@ from .._prox.prox import MethodIterate
 from .._results.log import Log
 from .._results.record import Iteration
 from .._results.write_back import write_duals, write_values
+from .._verdict.creep import Creep
 from .._verdict.messages import nearly
 from .._verdict.residuals import Iterate
 from .options import Options
@@ -37,6 +38,7 @@ class Run:
         self.status, self.message = cp.USER_LIMIT, "The run was interrupted."
         self.guarantee: str | None = None
         self.certificate: tuple[Model, Array] | None = None  # of infeasibility
+        self._creep = Creep(start)
         self._own = 0  # iterations that were the method's own, and not the default's
 
     def follow(self, method: Method, start: Start, log: Log) -> None:
@@ -71,6 +73,8 @@ class Run:
                         raise Interrupted(cp.USER_LIMIT, "The callback asked to stop.")
                 if iterate.within(session.tol) and not iterate.provisional:
                     return self._succeed(iterate)
+                if method._is_automatic and not self.options.max_iter:
+                    self._creep.check()
                 if len(self.history) >= limit:
                     raise Interrupted(
                         cp.USER_LIMIT,
@@ -78,7 +82,8 @@ class Run:
                     )
                 session.conic.check_time()
         except Halt as halt:
-            self.status, self.message = halt.status, halt.message
+            ending = self._creep.explained(halt)
+            self.status, self.message = ending.status, ending.message
             self.certificate = halt.certificate
             stalled = halt.status == cp.USER_LIMIT and not isinstance(halt, Interrupted)
             if stalled and self.last and self.last.is_near:
@@ -105,6 +110,7 @@ class Run:
             iterate.step_error,
         )
         self.history.append(record)
+        self._creep.record(iterate)
         self.last, self.previous, self._z = iterate, self._z, iterate.z
         return record
 

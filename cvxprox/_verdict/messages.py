@@ -41,18 +41,18 @@ def obstacle(last: Iterate) -> str:
     correction = last.correction if last.residuals.largest <= INACCURATE else NO_CORRECTION
     if correction.is_plateau:
         return (
-            f"This is a plateau: a term in {_sized(point, correction.moves)} has underflowed or "
+            f"This is a plateau: a term in {sized(point, correction.moves)} has underflowed or "
             "saturated. Start where that term matters."
         )
     if correction.is_pole:
-        return f"{_sized(point, correction.moves)} is at the pole of a logarithm."
+        return f"{sized(point, correction.moves)} is at the pole of a logarithm."
     if correction.error > last.residuals.largest:
         return (
-            f"The model hardly determines {_sized(point, correction.moves)}, which a Newton step "
+            f"The model hardly determines {sized(point, correction.moves)}, which a Newton step "
             f"would still move by a share of {largest(correction.moves):.0e}."
         )
     if dual >= max(primal, apart) or not model.m:
-        return f"The largest error is in the slope along {_sized(point, measures.by_coordinate)}."
+        return f"The largest error is in the slope along {sized(point, measures.by_coordinate)}."
     shares = measures.by_row if primal >= apart else np.nan_to_num(abs(last.y * point.h))
     row = int(shares.argmax())
     terms = point.jacobian.absolute().times(abs(point.z))[row]
@@ -62,7 +62,7 @@ def obstacle(last: Iterate) -> str:
     )
 
 
-def _sized(point: Point, shares: Array) -> str:
+def sized(point: Point, shares: Array) -> str:
     """The user's variable with the largest share, and the size of that entry."""
     model = point.model
     if not model.variables:
