@@ -346,3 +346,32 @@ def test_a_conflict_in_a_corner_of_a_matrix_is_proved():
 def test_an_optimal_start_needs_no_help_from_the_solver():
     x = cp.Variable(2, value=[1.0, 2.0])
     assert solve(cp.Minimize(cp.sum_squares(x - [1, 2])), x <= 1e19).status == cp.OPTIMAL
+
+
+@pytest.mark.parametrize(
+    ("model", "infimum"),
+    [
+        (lambda x, y: [cp.Minimize(1 + x), x * y >= 1, y >= 0], 1),
+        (lambda x, y: [cp.Minimize(x**2 + (x * y - 1) ** 2)], 0),
+        (lambda x, y: [cp.Minimize(cp.log_sum_exp(cp.hstack([0, -y])))], 0),
+        (lambda x, y: [cp.Minimize(cp.inv_pos(y))], 0),
+    ],
+)
+def test_an_infimum_that_is_not_attained(model, infimum):
+    result = solve(*model(cp.Variable(value=1.0), cp.Variable(name="far", value=2.0)))
+    assert result.status == cp.USER_LIMIT and result.iterations <= 200
+    assert result.message.startswith("far") and "not attained" in result.message
+    assert result.value == pytest.approx(infimum, abs=1e-5)
+
+
+def test_a_decay_rate_that_no_lyapunov_matrix_attains():
+    jordan, rate = np.array([[0, 1.0], [0, 0]]), cp.Variable(value=5.0)
+    P = cp.Variable((2, 2), symmetric=True, value=np.eye(2))
+    result = solve(cp.Minimize(rate), jordan.T @ P + P @ jordan << 2 * rate * P, P >> np.eye(2))
+    assert result.status == cp.USER_LIMIT and "not attained" in result.message
+    assert 0 < result.value < 0.01
+
+
+def test_a_limit_of_ones_own_lets_a_creeping_run_go_on():
+    x, y = cp.Variable(value=1.0), cp.Variable(value=2.0)
+    assert solve(cp.Minimize(x**2 + (x * y - 1) ** 2), max_iter=450).iterations == 450

@@ -135,3 +135,20 @@ def test_hanging_chain(example):
     angles, weights = example["angles"], example["weights"].value
     expected = np.diff(np.tan((angles[1:] + angles[:-1]) / 2))
     assert weights / weights.sum() == pytest.approx(expected / expected.sum(), rel=0.02)
+
+
+def test_rocket_landing(example):
+    # Pontryagin's principle: the least thrust, then the most.
+    thrust, least, most = example["thrust"].value, example["least"], example["most"]
+    assert example["result"].status == "optimal" and (np.diff(thrust) >= -1).all()
+    assert (np.minimum(thrust - least, most - thrust) > 1).sum() <= 2
+    burnt = np.trapezoid(thrust, dx=example["duration"].value / example["n"]) / example["exhaust"]
+    assert example["result"].value == pytest.approx(burnt)
+
+
+def test_predictive_control(example):
+    results, temperatures = example["results"], np.array(example["log"])[:, 0]
+    assert {result.status for result in results} == {"optimal"}
+    assert np.median([result.iterations for result in results]) <= 3
+    assert temperatures[59] == pytest.approx(350, abs=0.01)
+    assert temperatures[60:] == pytest.approx(350, abs=2)
