@@ -19,6 +19,16 @@ def test_no_claim_is_wrong(first):
     assert sum(verdict.status == cp.OPTIMAL for verdict in verdicts.values()) >= 10
 
 
+HARD = {528: "small residuals in the smooth model, with a long Newton step"}
+
+
+@pytest.mark.parametrize("seed", HARD, ids=HARD.get)
+def test_a_hard_model_is_solved(seed, monkeypatch):
+    monkeypatch.setitem(judge.LIMITS, "time_limit", 60.0)
+    verdict = judge.trial(seed)
+    assert (verdict.status, verdict.fault) == (cp.OPTIMAL, None)
+
+
 @pytest.mark.parametrize("slip", ["value", "point", "status"])
 def test_the_judge_finds_a_planted_slip(slip):
     drawn = next(d for seed in range(20) if (d := draw(seed, 0)).kind == "convex")

@@ -66,6 +66,11 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
     yield best
 
 
+def _is_solved(session: Session, iterate: Iterate) -> bool:
+    """In the smooth model, small residuals are not enough: Newton's step has to be short too."""
+    return iterate.error <= session.tol and iterate.within(session.tol)
+
+
 def _resumed(session: Session, start: Start) -> Iterate | None:
     """The solution, if a few Newton steps lead to it from the last one, in the same model."""
     if start.y is not None:
@@ -78,8 +83,7 @@ def _resumed(session: Session, start: Start) -> Iterate | None:
         if smooth.model is memory.model:
             with undecided():
                 steps = Descent(smooth, WARM, warm=True).run(begin(smooth, memory.z, memory.y))
-                solved = (i for i in islice(steps, _WARM_STEPS) if i.error <= session.tol)
-                return next((i for i in solved if not i.noisy), None)
+                return next((i for i in islice(steps, _WARM_STEPS) if _is_solved(session, i)), None)
     return None
 
 
@@ -93,7 +97,7 @@ def _confirmed(session: Session, best: Iterate) -> Iterate:
     if is_ordinary or not len(point.model.lifted):
         return best
     smooth = _by_smooth_model(session, best)
-    if not (smooth and smooth.error <= session.tol):
+    if not (smooth and _is_solved(session, smooth)):
         return best
     own = slice(point.model.variables)
     return best if (smooth.z[own] == best.z[own]).all() else smooth  # which warm starts prefer
@@ -214,9 +218,9 @@ def _by_smooth_model(session: Session, iterate: Iterate) -> Iterate | None:
         steps = Descent(smooth, min(iterate.error, 1e-2), warm=False).run(first)
         for step in chain([first], islice(steps, _SMOOTH_STEPS)):
             if step.residuals.primal <= session.tol and not step.noisy:
+                if _is_solved(session, step):
+                    return step
                 best = step if best is None or step.error < best.error else best
-                if step.error <= session.tol:
-                    break
     except Halt as halt:
         # Unboundedness without a ray, as of -log(x), is all the evidence that there can be.
         diverged = halt.status == cp.UNBOUNDED_INACCURATE and not iterate.is_near
