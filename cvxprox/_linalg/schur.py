@@ -91,8 +91,8 @@ class Schur:
         self._stacks, members = [], []
         places = [place[pattern.row[self._a]] * k + place[pattern.col[self._a]]]
         for kind in np.unique(kinds[sizes > 0]):
-            (size, width), chosen = divmod(kind, k + 1), kinds == kind
-            number, count = chosen.cumsum() - 1, np.count_nonzero(chosen)
+            (size, width), chosen = divmod(int(kind), k + 1), kinds == kind
+            number, count = chosen.cumsum() - 1, int(chosen.sum())
             entries = np.full((count, size, size), absent)
             own = chosen[blocks[b_row]]
             entries[number[blocks[b_row[own]]], rank[b_row[own]], rank[b_col[own]]] = b[own]
@@ -118,7 +118,7 @@ class Schur:
         terms, products = [values[self._a]], []
         for entries, coupling, columns in self._stacks:
             inverse, c = values[entries], values[coupling]
-            self._positive += np.count_nonzero(_invert(inverse) > 0)
+            self._positive += int((_invert(inverse) > 0).sum())
             if not math.isfinite(inverse.sum()):
                 return False
             self._inverses.append(inverse)

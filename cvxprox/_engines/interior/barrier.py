@@ -54,7 +54,7 @@ class BarrierProblem:
         self.used, self.slack = ~idle, rows.inequality & ~idle
         self._slacks = self.slack.nonzero()[0]
         self._curved = self.slack & ~model.linear
-        self._leeway = np.zeros(model.m)
+        self._leeway: Array = np.zeros(model.m)
 
         lengths = np.fmax(start.lengths, typical_sizes(model, start.lengths))
         self.start = start = self._inside(start, lengths)
