@@ -76,3 +76,14 @@ def test_a_plateau_is_no_optimum():
     centre = at(60.0)
     result = solve(cp.Maximize(cp.exp(-(centre**2)) + 0 * centre**3))
     assert result.status != cp.OPTIMAL or centre.value == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("unit", UNITS)
+@pytest.mark.parametrize("seed", range(4))
+def test_right_hand_sides_that_are_zero_up_to_rounding(seed, unit):
+    # A flow along a path, and a side branch that has to carry nothing.
+    noise = np.random.default_rng(seed).normal(size=40) * 1e-16 * unit
+    flow, branch = cp.Variable(40, nonneg=True), cp.Variable(2, nonneg=True)
+    rows = [cp.diff(flow) == noise[1:], cp.sum(branch) == -abs(noise[0])]
+    result = solved(cp.Maximize(flow[-1]), *rows, flow[0] + branch[0] <= 3 * unit, tol=1e-10)
+    assert result.value / unit == pytest.approx(3)

@@ -9,8 +9,10 @@ with no other.
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from .._linalg.sparse import Array, Sparse, accumulate
+from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._tape.tape import Trace
 from .infinite import ABSENT
 from .model import Model
@@ -81,7 +83,8 @@ def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) ->
     telling = outputs.constants < ABSENT / 10
     telling[0] = telling[1 + model.lifted] = telling[1 + model.box.inequalities.row] = False
     constants = np.where(telling, outputs.constants, 0.0)
-    constants[1 : 1 + model.m] = model.rows.uniform(constants[1 : 1 + model.m])
+    rows = _without_noise(model, trace, constants[1 : 1 + model.m])
+    constants[1 : 1 + model.m] = model.rows.uniform(rows)
     columns, logs, present = [], [], np.log(abs(trace.z))
     for (pattern, slopes), sizes, affine in (*inputs, outputs._replace(constants=constants)):
         estimates = np.log(sizes[pattern.row] / abs(slopes))
@@ -97,6 +100,21 @@ def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) ->
     estimates = _medians(np.concatenate(columns), np.concatenate(logs), model.n)
     estimates[model.variables :] = np.nan
     return estimates
+
+
+def _without_noise(model: Model, trace: Trace, constants: Array) -> Array:
+    """Drops the constants of linear rows that are rounding errors beside those of linked rows."""
+    pattern, is_plain = model.jacobian, model.linear & ~model.rows.curved
+    norms = pattern.row_max(abs(trace.jacobian[model.jacobian_entries]))
+    reach = np.where(is_plain & (norms > 0), constants / norms, 0.0)
+    if not ((reach > 0) & (reach < _ROUNDING * largest(reach))).any():
+        return constants
+    kept, size = is_plain[pattern.row], model.m + model.n
+    links = (kept[kept], (pattern.row[kept], model.m + pattern.col[kept]))
+    count, group = connected_components(sp.coo_array(links, shape=(size, size)), directed=False)
+    group, farthest = group[: model.m], np.zeros(count)
+    np.maximum.at(farthest, group, reach)
+    return constants * ~(is_plain & (reach < _ROUNDING * farthest[group]))
 
 
 def _medians(owner: Array, logs: Array, count: int) -> Array:
@@ -135,7 +153,7 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
     slopes = Sparse(model.jacobian, abs(trace.jacobian[model.jacobian_entries]))
     row, col = slopes.pattern.row, slopes.pattern.col
     constants = trace.sums()[-1].constants[1 : 1 + model.m] * (slopes.pattern.counts != 1)
-    constants[~(constants < ABSENT / 10)] = 0.0
+    constants = _without_noise(model, trace, np.where(constants < ABSENT / 10, constants, 0.0))
     most = np.full(model.m, np.inf)
     if len(model.open_domains):  # near an edge, a slope holds over no distance at all
         summands = trace.summands()[1 : 1 + model.m] - slopes.times(abs(trace.z) * np.isnan(sizes))
