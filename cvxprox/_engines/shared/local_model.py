@@ -12,7 +12,7 @@ from ..._model.program import Point
 from ..._verdict.measures import objective_unit
 from ..._verdict.residuals import Iterate
 
-_STIFFEST = 1e-12
+_STIFFEST = 1e-14  # rows without multipliers need a penalty that keeps up with their estimates
 _STEEPEST = 1e3  # a slope beyond this multiple of the objective belongs to the edge of a domain
 _FAINT = 1e-5  # the least share of the objective that a coordinate is scaled to
 _AT_EDGE = 1e-10

@@ -11,7 +11,7 @@ OVERWHELMED = 1e4  # the pull of multipliers that have run away, relative to the
 _PATIENCE = 20  # iterations without progress
 _RUNAWAY_PATIENCE = 4  # the same, while the multipliers overwhelm the objective
 _STRAINED = 1e2  # multipliers this dominant suggest degenerate constraints, along which steps crawl
-_CRAWL = 1e-3  # a share of the value, and less once the residual has been small
+_CRAWL = 1e-2  # a share of the value, and less once the residual has been small
 _FEASIBLE = 1e-9
 _SMALLEST_VALUE = 1e-8  # that is told from zero, against the objective's unit
 
