@@ -128,7 +128,8 @@ class Drawer:
             term = self.choice(1, -1) * self.pick(self.choice(*tables, *[words.NONCONVEX] * 3))(
                 self
             )
-            term = cp.real(term) if term.is_complex() else term
+            # CVXPY gives some real atoms of complex arguments a value of complex type.
+            term = cp.real(term) if term.is_complex() or np.iscomplexobj(term.value) else term
             return self.choice(*words.OUTER)(term) if self.random.random() < 0.3 else term
         is_rare = self.random.random() < 0.03 and not self.is_complex
         term = self.pick(words.CONVEX_ONLY if is_rare else self.choice(*tables))(self)

@@ -14,6 +14,7 @@ DECADES = 6
 LIMITS = {"max_iter": 100, "time_limit": 1.0}  # of one solve, which then claims nothing
 TOLERANCES = {cp.OPTIMAL: 1e-5, cp.OPTIMAL_INACCURATE: 1e-3}  # of violations, in units of 1
 REFERENCE_MARGIN = 10  # times that, for a comparison with the conic solver
+LEAST_SCALE = 2e-8  # of a perspective, which is drawn in units of 1
 OBJECTION = "CVXPY's own evaluation"
 
 
@@ -60,6 +61,7 @@ def fault(drawn: Drawn, twin: Drawn, result: cvxprox.Result) -> str | None:
     if result.status not in TOLERANCES:
         return None
     problem, tolerance = twin.problem, TOLERANCES[result.status]
+    _lift_scales(drawn)
     for variable, own, unit in zip(twin.variables, drawn.variables, drawn.units, strict=True):
         variable.save_value(own.value / unit)
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
@@ -84,6 +86,15 @@ def fault(drawn: Drawn, twin: Drawn, result: cvxprox.Result) -> str | None:
     if problem.is_dcp() and sign * (value - (best := _reference(twin))) > REFERENCE_MARGIN * margin:
         return f"Clarabel finds {best}, which is better than {value}"
     return None
+
+
+def _lift_scales(drawn: Drawn) -> None:
+    """CVXPY refuses to evaluate a perspective whose scale is within 1e-8 of zero."""
+    nodes = [drawn.problem.objective, *drawn.problem.constraints]
+    for node in nodes:
+        nodes += node.args
+        if isinstance(node, cp.perspective) and abs(node.args[0].value) < LEAST_SCALE:
+            node.args[0].save_value(np.array(LEAST_SCALE))
 
 
 def _dense(value) -> np.ndarray:
