@@ -19,7 +19,10 @@ def test_no_claim_is_wrong(first):
     assert sum(verdict.status == cp.OPTIMAL for verdict in verdicts.values()) >= 10
 
 
-HARD = {528: "small residuals in the smooth model, with a long Newton step"}
+HARD = {
+    528: "small residuals in the smooth model, with a long Newton step",
+    5630: "a smooth model that stops at a singular matrix",
+}
 
 
 @pytest.mark.parametrize("seed", HARD, ids=HARD.get)
@@ -27,6 +30,22 @@ def test_a_hard_model_is_solved(seed, monkeypatch):
     monkeypatch.setitem(judge.LIMITS, "time_limit", 60.0)
     verdict = judge.trial(seed)
     assert (verdict.status, verdict.fault) == (cp.OPTIMAL, None)
+
+
+def test_a_generalised_eigenvalue_that_is_zero_over_zero_is_not_believed():
+    """Both matrices become singular. The infimum is 0.22009, and CVXPY's value there is noise."""
+    problem = draw(6918, 0).problem
+    result = cvxprox.solve(problem)
+    if result.status == cp.OPTIMAL:
+        assert problem.objective.value == pytest.approx(-0.22009, abs=1e-4)
+    else:
+        assert "gen_lambda_max" in result.message
+
+
+@pytest.mark.parametrize("seed", [4162, 5364])
+def test_the_judge_copes_with_what_cvxpy_cannot_evaluate(seed):
+    """A real atom with a value of complex type, and a perspective of scale zero."""
+    assert judge.trial(seed).fault is None
 
 
 @pytest.mark.parametrize("slip", ["value", "point", "status"])

@@ -51,6 +51,7 @@ class Builder:
         self.guards: list[Guard] = []
         self.domains: list[Array] = []  # rows
         self.open_domains: list[Array] = []  # rows at whose edge a slope is infinite
+        self.has_poles = False  # whether one is so at the edge of a cone
         self.infinite: list[cp.Expression] = []  # numbers
         self.divisors: list[tuple[cp.Expression, bool]] = []  # constants, and if they must be > 0
         self.two_sided: list[cp.Expression] = []  # norms and eigenvalues without a polarity

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import cvxpy as cp
+import numpy as np
 
 from .._conic.newton import NEGATIVE
 from .._errors import listing, quote
 from .._linalg.factor import Definiteness
-from .._linalg.sparse import largest
+from .._linalg.sparse import Array, largest
 from .._model.evaluation import Evaluation
+from .._model.units import natural_units
 from .._reading.source import Source
 from .._tape.operators import GameOperator
 from .measures import objective_unit
@@ -65,10 +67,18 @@ def _restricted_powers(source: Source) -> list[cp.Expression]:
 
 
 def _held_at_zero(source: Source, last: Iterate) -> list[cp.Expression]:
-    model, powers = last.point.model, _restricted_powers(source)
+    powers = _small_at(_restricted_powers(source), last, last.point.lengths)
     if not powers:
         return []
-    at, sizes = (Evaluation(model.values(z)) for z in (last.z, last.point.lengths))
+    # A run's own sizes may come from a first point that was far too large.
+    model = last.point.model
+    return _small_at(powers, last, natural_units(model, np.full(model.n, np.nan)))
+
+
+def _small_at(powers: list[cp.Expression], last: Iterate, lengths: Array) -> list[cp.Expression]:
+    if not powers:
+        return []
+    at, sizes = (Evaluation(last.point.model.values(z)) for z in (last.z, lengths))
     return [p for p in powers if (at(p.args[0]) <= _AT_EDGE * sizes.terms(p.args[0])).any()]
 
 

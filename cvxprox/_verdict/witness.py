@@ -40,6 +40,7 @@ from .tolerances import INACCURATE
 _FINEST = 1e-6  # the least share of its size by which a variable is taken to be uncertain
 _MARGIN = 10  # between the residuals' tolerance and that share
 _SINGULAR = 1e-9  # the least eigenvalue of a matrix with ones on its diagonal
+_INVERTING = (MatrixFrac, cp.gen_lambda_max)  # their second argument
 _MOVES = (1.0, -1.0, 0.1, -0.1)  # in such shares, to the points from which errors are estimated
 
 
@@ -111,7 +112,7 @@ class _Witness:
                 continue
             if isinstance(node, Power) and not isinstance(node.p, cp.Constant):
                 self._exponents.append((node.p, float(node.p.value)))
-            if isinstance(node, MatrixFrac) and survey.traits(node.args[1]) & VARIABLE:
+            if isinstance(node, _INVERTING) and survey.traits(node.args[1]) & VARIABLE:
                 self._inverted[id(node.args[1])] = node.args[1]
             if parts := [c for c in domain(node, disciplined) if survey.traits(c) & VARIABLE]:
                 self._conditions += [c for part in parts for c in of_constraint(part, node)]
@@ -181,11 +182,19 @@ class _Witness:
                     yield f"it violates {blame.describe(condition.origin)}"
         with suppress(NoValue):
             value, claimed = at(self._objective).real.item(), errors.candidate.value
-            if not (
-                errors.allow(Condition(None, [self._objective, claimed], are_equal), at)
-                or abs(value - claimed) <= errors.candidate.value_error(errors.share)
-            ):
+            if not self._has_value(at, errors):
                 yield f"{quote(self._objective)} is {value:.9g} and not {claimed:.9g}"
+
+    def _has_value(self, at: Evaluation, errors: _Errors) -> bool:
+        """Near 0 / 0 a tiny move explains any value, but does not make this point a solution."""
+        candidate = errors.candidate
+        difference = abs(at(self._objective).real.item() - candidate.value)
+        if difference <= candidate.value_error(errors.share):
+            return True
+        rounding = ROUNDING * _finite(at.terms(self._objective)).item()
+        if difference > candidate.value_error(math.sqrt(errors.share)) + abs(rounding):
+            return False
+        return errors.allow(Condition(None, [self._objective, candidate.value], are_equal), at)
 
     def _confirmed_inside(self, own: Evaluation, errors: _Errors, tol: float) -> Evaluation | None:
         """On an edge, a value may be NaN, as for (-1e-17)**1.5, or noise, as for 0 / 0."""

@@ -99,6 +99,8 @@ def _confirmed(session: Session, best: Iterate) -> Iterate:
     smooth = _by_smooth_model(session, best)
     if not (smooth and _is_solved(session, smooth)):
         return best
+    if abs(smooth.point.value - point.value) > INACCURATE * value_scale(point):
+        return best  # duality has bounded that difference, and derivatives at a pole prove nothing
     own = slice(point.model.variables)
     return best if (smooth.z[own] == best.z[own]).all() else smooth  # which warm starts prefer
 

@@ -52,6 +52,7 @@ def _definite(
         needs_cone = not is_barrier and reader.survey.deserves_cone(matrix)
         if entries.degree and (needs_cone or builder.definite_cones):
             impose_semidefinite(builder, form, order, atom)
+            builder.has_poles = True
         elif entries.degree:
             margin = builder.reduce(OfDefinite, entries, 1, Use(Kind.MARGIN, triangle))
             builder.domain(margin, atom, steep=True)
