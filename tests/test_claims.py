@@ -22,6 +22,7 @@ def test_no_claim_is_wrong(first):
 HARD = {
     528: "small residuals in the smooth model, with a long Newton step",
     5630: "a smooth model that stops at a singular matrix",
+    7776: "an atom that is minus infinity a rounding error outside its domain",
 }
 
 

@@ -66,7 +66,7 @@ def _observe(point: Point, slope: Array, bending: Array) -> None:
             away = point.program.at(model.box.clip(point.z + lengths / 2)).gradient
             away = np.nan_to_num(abs(away), posinf=0)
             sizes.seen = largest(np.maximum(abs(point.gradient), away) * lengths)
-    elif len(model.open_domains) and not model.operator:
+    elif model.has_poles and not model.operator:
         summands = point.trace.summands()[point.program.objective] + abs(point.value)
         sizes.first_summands = sizes.first_summands or summands
         sizes.seen = max(sizes.first_summands, summands) / CANCELLED
@@ -139,7 +139,7 @@ def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
     norms = rows.uniform(pattern.row_max(jacobian.values * point.lengths[pattern.col]))
     unit = rows.uniform(pattern.row_max(jacobian.values * point.units[pattern.col]))
     terms = jacobian.times(z_size)
-    if len(point.model.open_domains):  # near an edge, a slope holds over no distance at all
+    if point.model.has_poles:  # near an edge, a slope holds over no distance at all
         summands = point.trace.summands()[1 : 1 + len(terms)]
         unit = np.minimum(unit, np.where(sizes.rows, np.maximum(summands, sizes.rows), unit))
         terms = np.minimum(terms, np.maximum(summands, unit) / CANCELLED)

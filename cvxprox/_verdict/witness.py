@@ -174,7 +174,7 @@ class _Witness:
     def _objections(self, at: Evaluation, errors: _Errors) -> Iterator[str]:
         for atom in self._restricted:
             with suppress(NoValue):
-                if np.isnan(at(atom)).any():
+                if not np.isfinite(at(atom)).all():  # outside its domain, it may be infinite
                     yield f"{quote(atom)} has no value"
         for condition in self._conditions:
             with suppress(NoValue):
