@@ -10,7 +10,6 @@ from .quadratic import Quadratic
 
 _WIDEST_ROW = 60  # the square of a wider row would fill the matrix
 _PENALTY = 100.0  # the weight of the active rows' squares, relative to the Hessian's entries
-_STIFF_PENALTIES = (1e4, 1e6)  # each is used only if it leaves nothing to shift
 _GROWTH = 4.0
 _NEGLIGIBLE = 1e-10
 
@@ -27,14 +26,8 @@ class Convexifier:
         self._add = Adder()
         self._squares: tuple[Pattern, Pattern, Array, Array, Array, Array] | None = None
 
-    def __call__(
-        self, qp: Quadratic, active: Array, hint: float, caution: float = 1.0, stiff: bool = False
-    ) -> tuple[Quadratic, float]:
-        """The convex subproblem, and the shift that it took. `hint` is the last such shift.
-
-        A Hessian that needed a shift is multiplied by `caution`. A `stiff` penalty is for rows
-        that are nearly dependent, as those of a differential equation are.
-        """
+    def __call__(self, qp: Quadratic, active: Array, hint: float) -> tuple[Quadratic, float]:
+        """The convex subproblem, and the shift that it took. `hint` is the last such shift."""
         if self._is_definite(qp.hessian.shifted(_NEGLIGIBLE)):
             return qp, 0.0
         hessian, pull, test = qp.hessian, 0.0 * qp.gradient, self._is_definite
@@ -42,11 +35,8 @@ class Convexifier:
         active = active & (qp.jacobian.pattern.counts <= _WIDEST_ROW)
         if active.any():
             test = self._is_augmented_definite
-            for penalty in (*_STIFF_PENALTIES, _PENALTY) if stiff else (_PENALTY,):
-                weights = penalty * size * active
-                hessian = self._add(qp.hessian, self._weighted_squares(qp.jacobian, weights))
-                if penalty > _PENALTY and test(hessian.shifted(_NEGLIGIBLE * max(size, 1.0))):
-                    break
+            weights = _PENALTY * size * active
+            hessian = self._add(qp.hessian, self._weighted_squares(qp.jacobian, weights))
             violation = np.where(qp.rows.equality, qp.h, np.maximum(qp.h, 0))
             pull = qp.jacobian.transposed_times(weights * violation)
         shift = least_shift(hessian, test, hint or 1e-2 * size, size)
@@ -57,8 +47,7 @@ class Convexifier:
         curved |= qp.hessian.values[qp.hessian.pattern.diagonal] < 0
         enough = not curved.all() and test(hessian.shifted(shift * curved + _NEGLIGIBLE))
         hessian = hessian.shifted(2 * shift * (curved if enough else 1.0))
-        hessian = hessian._replace(values=caution * hessian.values)
-        return qp._replace(hessian=hessian, gradient=qp.gradient + caution * pull), shift
+        return qp._replace(hessian=hessian, gradient=qp.gradient + pull), shift
 
     def _weighted_squares(self, jacobian: Sparse, weights: Array) -> Sparse:
         """J' diag(weights) J over the narrow rows."""

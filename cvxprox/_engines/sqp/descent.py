@@ -136,7 +136,6 @@ class Descent:
             self._weight = max(min(self._weight / 10, iterate.error), _WEAKEST)
             self._softness = max(self._softness / 10, _SOFTNESS[0])
         else:
-            self._solver.overshot()
             self._weight = max(self._weight, _WEAKEST) / max(length, 1e-3)
             self._softness = min(self._softness / length, _SOFTNESS[1])
 
@@ -144,7 +143,6 @@ class Descent:
         """Makes the next attempt more careful, from a point on the linear rows if need be."""
         point, model = iterate.point, self.session.model
         self._weight, self._settled = max(100 * self._weight, 1e-4), False
-        self._solver.overshot()
         if step is None and largest(abs(point.violation) * model.linear) > 0:
             d = nearest(self.session, point, point.h, model.linear)
             if d is None:

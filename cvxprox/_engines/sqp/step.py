@@ -13,19 +13,15 @@ from ..._conic.convexify import Convexifier
 from ..._conic.newton import Newton
 from ..._conic.quadratic import Quadratic, Step
 from ..._conic.solver import ConicSolver, Outcome
-from ..._linalg.sparse import Array, Sparse, largest
+from ..._linalg.sparse import Array, Sparse
 
 ACCURATE = 1e-8  # a conic answer that was asked for less is not refined
 
 _ROUNDS = 4  # changes of the active set that are cheaper than a conic solve
 _WALK, _LONGEST_WALK = 3, 40
 _DAMPINGS = (1e-3, 1e-2, 1e-1)  # shares of the shift that makes a subproblem convex
-_STUBBORN = 8  # walks, after which convexifying is worth a worse conditioned subproblem
 _MARGIN = 1.5  # of a shift over the least that was found to make a face convex
 _GROWTH = 3.0
-_UNDAMPED = 3  # convexified steps in a row that are taken at face value
-_LEAST_SHARE = 1e-3  # the least share of a convexified Hessian that is kept
-_HARD_CASE = 2  # shifted steps in a row, after which the gradient is taken to miss the curvature
 
 
 class NonconvexSolver:
@@ -35,39 +31,20 @@ class NonconvexSolver:
         self._conic, self._newton, self._convexify = conic, newton, convexify
         self._accuracy = accuracy
         self._shift = self._face_shift = 0.0  # the last ones, as guesses for the next
-        self._shifted_in_a_row = self._walks = 0
-        # Convexifying adds curvature that is not there, so it is trusted less while steps succeed.
-        self._convexified_in_a_row = 0  # such steps in a row
+        self._walks = 0
         self._factored = False  # whether `newton` holds the face of the last step
 
     def from_last_face(self, qp: Quadratic, y: Array) -> Step | None:
         """The solution, if a few changes lead to it from the face of the last multipliers y."""
         guess = Step(np.zeros(len(qp.gradient)), y)
-        shifted, step = self._solved(qp, guess)
+        _, step = self._solved(qp, guess)
         self._conic.subproblems += step is not None
-        self._shifted_in_a_row = (self._shifted_in_a_row + 1) * (shifted is not qp)
-        return self._downhill(qp, step) if step and self._shifted_in_a_row > _HARD_CASE else step
-
-    def _downhill(self, qp: Quadratic, step: Step) -> Step:
-        """Adds a direction of negative curvature, which a symmetric model's gradient lacks."""
-        if qp.rows.cones:
-            return step
-        direction = self._newton.least_curved(qp, 6)
-        if direction @ qp.hessian.times(direction) >= 0:
-            return step
-        slope = (qp.gradient + qp.hessian.times(step.d)) @ direction
-        direction *= largest(abs(step.d)) * (-1 if slope > 0 else 1)
-        room, approach = np.maximum(-qp.value_of_rows(step), 0), qp.jacobian.times(direction)
-        blocking = qp.rows.inequality & (step.y == 0) & (approach > room + 1e-12)
-        share = (room[blocking] / approach[blocking]).min(initial=1.0)
-        return step._replace(d=step.d + share * direction)
+        return step
 
     def afresh(self, qp: Quadratic) -> Step | Outcome:
         active = qp.rows.equality | (qp.rows.inequality & (qp.anchor > 1e-6) & (qp.h > -1e-3))
-        caution = max(_GROWTH ** -max(self._convexified_in_a_row - _UNDAMPED, 0), _LEAST_SHARE)
-        convex, shift = self._convexify(qp, active, self._shift, caution, self._walks >= _STUBBORN)
+        convex, shift = self._convexify(qp, active, self._shift)
         self._shift, self._factored = shift or self._shift, False
-        self._convexified_in_a_row = self._convexified_in_a_row + 1 if shift else 0
         outcome, rough = self._conic.solve(convex, self._accuracy, rough=not qp.rows.cones)
         if outcome is not Outcome.SOLVED:
             return outcome
@@ -87,10 +64,6 @@ class NonconvexSolver:
             return step
         self._factored = False
         return rough
-
-    def overshot(self) -> None:
-        """The last step was too long."""
-        self._convexified_in_a_row = 0
 
     def cancelling(self, qp: Quadratic, step: Step, h: Array) -> Array | None:
         """A short d with h + J d = 0 on the rows that are active in the last step."""
