@@ -63,8 +63,6 @@ def restore(session: Session, point: Point) -> tuple[Point, Array | None]:
             norms = [float(reached)] if must else [*norms, float(reached)]
         elif (damping := 8 * damping) > _STIFFEST:
             break
-        else:
-            solver.overshot()
     # The multipliers of the last step name the linear rows that take part in the conflict too.
     return point, row**2 * point.violation if step is None else row * step.y
 
