@@ -43,9 +43,9 @@ def test_a_generalised_eigenvalue_that_is_zero_over_zero_is_not_believed():
         assert "gen_lambda_max" in result.message
 
 
-@pytest.mark.parametrize("seed", [4162, 5364])
+@pytest.mark.parametrize("seed", [4162, 5364, 7706])
 def test_the_judge_copes_with_what_cvxpy_cannot_evaluate(seed):
-    """A real atom with a value of complex type, and a perspective of scale zero."""
+    """A real atom of complex type, a perspective of scale zero, and arguments in a list."""
     assert judge.trial(seed).fault is None
 
 

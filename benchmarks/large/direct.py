@@ -76,7 +76,7 @@ def _solve(module: str, problem: cp.Problem) -> None:
     solver.add_option("print_level", 0)
     solver.add_option("sb", "yes")
     z, report = solver.solve(model.coordinates(workspace.source.current_values()))
-    write_values(workspace.source, model.values(model.box.clip(z)))
+    write_values(workspace.source, model.values(z))  # clipping would break the equations
     problem._status = cp.OPTIMAL if report["status"] in SOLVED else cp.SOLVER_ERROR
 
 

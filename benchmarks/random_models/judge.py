@@ -92,7 +92,7 @@ def _lift_scales(drawn: Drawn) -> None:
     """CVXPY refuses to evaluate a perspective whose scale is within 1e-8 of zero."""
     nodes = [drawn.problem.objective, *drawn.problem.constraints]
     for node in nodes:
-        nodes += node.args
+        nodes += node if isinstance(node, list) else node.args
         if isinstance(node, cp.perspective) and abs(node.args[0].value) < LEAST_SCALE:
             node.args[0].save_value(np.array(LEAST_SCALE))
 
