@@ -25,6 +25,13 @@ def test_a_trajectory_has_its_published_value(make, published, digits):
     assert max(np.max(c.violation()) for c in problem.constraints) <= 1e-6
 
 
+@pytest.mark.parametrize("n", [400, 800])
+def test_interior_steps_leave_the_saddle_of_a_singular_arc_by_themselves(n):
+    result = cvxprox.solve(trajectories.catalyst_mixing(n))
+    assert (result.status, result.conic_solves) == (cp.OPTIMAL, 0)
+    assert result.value == pytest.approx(0.0480557, rel=1e-4)
+
+
 def quickest_stop(n, distance, most, unit=1.0):
     """A mass with a bounded acceleration takes 2 sqrt(distance / most) from rest to rest."""
     x, v = trajectories.path(n, 0, distance), trajectories.path(n, 0, 0)

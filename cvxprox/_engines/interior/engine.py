@@ -56,6 +56,7 @@ class InteriorSteps:
     def run(self) -> Iterator[Iterate]:
         """Iterates for as long as they get better."""
         barrier, least, length, idle, short = self._barrier, math.inf, 0.0, 0, 0
+        lap = self._state
         for k in itertools.count():
             state, mu, is_near = self._state, self._mu, least <= INACCURATE
             jacobian = barrier.jacobian(state.point)
@@ -72,8 +73,12 @@ class InteriorSteps:
                 self._aim(self._mu)
             length, idle = self._step(jacobian, stationarity), idle + 1
             short = short + 1 if length < _SHORT else 0
-            if idle > (_LAST_PATIENCE if is_near else _PATIENCE) or short == _HOPELESS:
+            if idle > _PATIENCE or short == _HOPELESS:
                 return
+            if is_near and idle % _LAST_PATIENCE == 1:
+                if idle > 1 and not self._is_leaving_a_saddle(lap):
+                    return
+                lap = state
             if short >= _JAMMED and largest(abs(self._state.residual)) > _FEASIBLE:
                 if is_near or not self._restore():
                     return
@@ -85,6 +90,11 @@ class InteriorSteps:
         self._filter.reset(mu)
         if self._is_cramped:
             self._state = self._barrier.loosened(self._state, mu)
+
+    def _is_leaving_a_saddle(self, earlier: State) -> bool:
+        """The residuals then grow for a while, as on a singular arc that breaks into chattering."""
+        now, then = (self._barrier.value(state, self._mu) for state in (self._state, earlier))
+        return self._stepper.shift > 0 and now < then - ROUNDING * abs(then)
 
     def _has_run_away(self) -> bool:
         """Whether the inequalities' multipliers have, as they do where those leave no interior."""
