@@ -19,7 +19,7 @@ TIME_LIMIT = 30  # seconds
 FEASIBLE = 1e-5
 
 
-def _feasible(make: Callable[[int], cp.Problem], size: int) -> Case:
+def feasible(make: Callable[[int], cp.Problem], size: int) -> Case:
     problem = make(size)
     return Case(
         problem, lambda: largest(0, *(c.violation() for c in problem.constraints)), FEASIBLE
@@ -30,7 +30,7 @@ def by_size(
     models: Mapping[Callable[[int], cp.Problem], tuple[int, ...]],
 ) -> dict[str, Callable[[], Case]]:
     return {
-        f"{make.__name__.replace('_', ' ')}, {size:,}": partial(_feasible, make, size)
+        f"{make.__name__.replace('_', ' ')}, {size:,}": partial(feasible, make, size)
         for make, sizes in models.items()
         for size in sizes
     }
