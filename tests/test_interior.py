@@ -7,6 +7,7 @@ from models import solved
 
 import cvxprox
 from benchmarks.large import factorizations, trajectories
+from benchmarks.suites import quadratic
 
 
 @pytest.mark.parametrize(
@@ -123,3 +124,10 @@ def test_the_clock_is_read_before_each_factorisation(monkeypatch):
     result = cvxprox.solve(trajectories.hang_glider(100), time_limit=4500)
     assert result.status == cp.USER_LIMIT and "time limit" in result.message
     assert count[0] in (5, 6)
+
+
+def test_a_convex_model_with_hundreds_of_weakly_active_rows_is_finished():
+    case = quadratic.model(quadratic.FAMILIES["degenerate"], 2000)
+    result = cvxprox.solve(case.problem)
+    assert result.status == cp.OPTIMAL and result.conic_solves <= 4
+    assert case.error() <= 1e-9

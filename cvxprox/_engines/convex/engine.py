@@ -24,12 +24,21 @@ from ..._verdict.endings import infeasible, stalled, unbounded, undecided
 from ..._verdict.measures import objective_unit, value_scale
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import DIVERGED, INACCURATE, UNCANCELLED
+from ..interior.engine import suits_interior_steps
 from ..nonconvex.engine import begin
 from ..shared.feasibility import check_feasible, sparser
 from ..shared.session import Session
 from ..shared.start import Start
 from ..sqp.descent import WARM, Descent
-from .refinement import ROUNDS, iteratively_refined, polished, proximal_steps, rank, rescaled
+from .refinement import (
+    ROUNDS,
+    by_interior_steps,
+    iteratively_refined,
+    polished,
+    proximal_steps,
+    rank,
+    rescaled,
+)
 
 _REFINEMENTS = _RESCALINGS = 3
 _BUDGET = 12  # conic solves, after which a point that is nearly a solution has to do
@@ -196,6 +205,8 @@ def _fallbacks(session: Session, iterate: Iterate) -> Iterator[Iterate]:
         if not rank(session, trial) < rank(session, iterate):
             break
         yield (iterate := trial)
+    if suits_interior_steps(session) and iterate.y.any() and not iterate.within(session.tol):
+        yield (iterate := by_interior_steps(session, iterate))
     if not iterate.within(session.tol):
         yield from proximal_steps(session, iterate)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from ..._conic.quadratic import Quadratic, Scaling, Step, only_rows
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import largest
 from ..._verdict.residuals import Iterate
+from ..interior.engine import InteriorSteps
 from ..shared.session import Session
 from .penalized import refine_penalized
 
 _POLISHES = 3
 ROUNDS = 8
+_INTERIOR_ITERATES = 30
 _UNEVEN = 100.0  # the size of a coordinate, or its inverse, from which rescaling can help
 _PLAIN = 1e3  # a multiplier this many times the dual residual is beyond doubt
 _PROXIMAL_WEIGHTS = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13, 1e-14)
@@ -44,6 +47,16 @@ def polished(
         if iterate.error <= session.tol:
             break
     return iterate
+
+
+def by_interior_steps(session: Session, iterate: Iterate) -> Iterate:
+    """Follows the central path on, where too many rows are weakly active to guess the face."""
+    best = iterate
+    for step in islice(InteriorSteps(session, iterate, warm=True).run(), _INTERIOR_ITERATES):
+        best = min(best, step, key=lambda each: rank(session, each))
+        if best.error <= session.tol:
+            break
+    return best
 
 
 def rescaled(session: Session, iterate: Iterate) -> Iterate | None:

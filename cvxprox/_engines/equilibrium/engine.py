@@ -60,8 +60,9 @@ def equilibrium(session: Session, start: Start) -> Iterator[Iterate]:
         iterate = first = Iterate(point, np.zeros(model.m) if y is None else y)
         try:
             for iterate in engine.run(first):
-                if iterate.within(session.tol) and engine.proves_monotone(iterate):
-                    iterate.guarantee = "global"
+                if iterate.within(session.tol) and not iterate.provisional:
+                    iterate = iterate.corrected(session.tol)
+                    iterate.guarantee = "global" if engine.proves_monotone(iterate) else None
                 yield iterate
         except Halt as halt:
             is_near = iterate.within(INACCURATE) and not iterate.provisional

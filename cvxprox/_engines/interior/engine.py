@@ -37,6 +37,11 @@ _WILD = 1e3  # a first multiplier that is not believed, or a proximal weight
 _RUNAWAY = 1e8  # a later one
 
 
+def suits_interior_steps(session: Session) -> bool:
+    model = session.model
+    return model.is_large and not (model.rows.cones or session.conic.is_named)
+
+
 class InteriorSteps:
     def __init__(self, session: Session, first: Iterate, warm: bool) -> None:
         """A `warm` run stays close to the first point and its multipliers."""

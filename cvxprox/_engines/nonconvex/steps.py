@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ..._linalg.sparse import largest
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
-from ..interior.engine import InteriorSteps
+from ..interior.engine import InteriorSteps, suits_interior_steps
 from ..shared.session import Session
 from ..sqp.descent import COLD, WARM, Descent
 from ..sqp.stall import extent
@@ -23,9 +23,9 @@ def steps(
 
     A `warm` run trusts its first multipliers. `weight` is the first proximal term's.
     """
-    model, last = session.model, first
+    last = first
     weight = weight or (WARM if warm else COLD)
-    if model.is_large and not (model.rows.cones or session.conic.is_named):
+    if suits_interior_steps(session):
         if warm:  # the last active set is far quicker, unless it has changed much
             session.engine = ACTIVE_SET
             for last in Descent(session, weight, warm).run(first, conic=False):
