@@ -38,9 +38,21 @@ def convex_equivalent(constraint: cp.Constraint) -> Constraints:
         varying, fixed = constraint.args[::sense]
         level = np.broadcast_to(fixed.value, constraint.shape)
         parts = level_set(varying, _tightest(level, varying.shape, sense), sense)
+    parts = parts + _staircase_domains(constraint.expr)
     for part in parts:
         part.label = quote(constraint)
     return parts
+
+
+def _staircase_domains(f: Any) -> Constraints:
+    """The steps on which a power or a logarithm of `ceil` or `floor` has a finite value."""
+    parts = [c for arg in f.args for c in _staircase_domains(arg)]
+    if not (isinstance(f, (Power, cp.log)) and isinstance(f.args[0], (cp.ceil, cp.floor))):
+        return parts
+    if not (_cvxpy.own_domain(f) and f.args[0].is_quasiconcave()):
+        return parts
+    has_pole = isinstance(f, cp.log) or f.p.value < 0
+    return parts + level_set(f.args[0], float(has_pole), -1)
 
 
 def level_set(f: cp.Expression, level: Any, sense: int) -> Constraints:
