@@ -87,6 +87,12 @@ OPTIMA = {
     "Min(x), cp.inv_pos(cp.floor(x)) >= 0.2": 1,
     "Min(x), cp.sqrt(cp.floor(x)) <= 2": 0,
     "Min(x), cp.log(cp.floor(x)) <= 2": 1,
+    "Min(x), cp.log1p(cp.floor(x)) <= 2": 0,
+    "Min(x), cp.sqrt(cp.floor(x) - 1) <= 2": 1,
+    "Min(x), cp.log(1e-7 * (cp.floor(x) - 1)) <= 2": 2,
+    "Min(x), cp.log(cp.sqrt(cp.floor(x))) <= 2": 1,
+    "Max(x), cp.log(-cp.ceil(x)) <= 2": -1,
+    "Min(x), cp.ceil(cp.sqrt(x)) >= -1": 0,
     "Min(cp.sum(v)), cp.floor(v) >= [0.5, 2]": 3,
     "Min(cp.logistic(cp.ceil(x))), x >= -0.5": np.log(2),
     "Min(cp.pos(x / q) + 1), x >= 1, q <= 2": 1.5,
@@ -126,7 +132,32 @@ def test_infeasible(text):
     assert cvxprox.solve(problem_of(text)).status == cp.INFEASIBLE
 
 
-@pytest.mark.parametrize("text", ["Max(p * q)", "Min(cp.ceil(x))", "Min(x / q), q >= 1"])
+@pytest.mark.parametrize("unit", [1e-12, 1e-7, 1.0, 1e9])
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("Max({} * cp.ceil(cp.log(x))), x <= 8.5", 3),
+        ("Min({} * cp.exp(cp.floor(-x))), x <= 8.5, x >= -5", np.exp(-9)),
+        ("Min({} * cp.floor(x)), x >= -1, x <= 2", -1),
+        ("Min({} * cp.maximum(cp.ceil(x), -x - 9))", -4),
+    ],
+)
+def test_a_staircase_ends_on_its_best_step_in_any_unit(text, value, unit):
+    result = cvxprox.solve(problem_of(text.format(unit)))
+    assert (result.status, result.guarantee) == (cp.OPTIMAL, "global"), result.message
+    assert result.value / unit == pytest.approx(value)
+
+
+@pytest.mark.parametrize("step", [10**6, 10**7 + 3, 7 * 10**7 + 1])
+def test_a_high_step_is_not_lost_to_rounding(step):
+    result = cvxprox.solve(problem_of(f"Max(x), cp.ceil(x) + 1 <= {step + 1}"))
+    assert result.value == pytest.approx(step, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["Max(p * q)", "Min(cp.ceil(x))", "Min(x / q), q >= 1", "Max(cp.log(cp.ceil(x))), x >= 3"],
+)
 def test_unbounded(text):
     assert cvxprox.solve(problem_of(text)).status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE)
 

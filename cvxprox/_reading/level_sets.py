@@ -11,6 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.constraints import Inequality
 
@@ -19,10 +20,12 @@ from .._errors import ModelError, quote
 from .._linalg.roots import increasing_root
 from .._linalg.sparse import Array
 from .._tape.forms import numbered
+from .survey import STEP_ATOMS
 
 _SLIVER = 1e-3  # taken off the open end of a step, since CVXPY's ceil and floor round to 1e-4
-_ROUNDING = 1e-9  # of a level that came through other atoms
-_FARTHEST = 200.0  # the asinh of a number that stands for infinity
+_ROUNDING = 1e-9  # of a level that came through other atoms, against one step
+_BISECTED = 1e-13  # and against the level itself
+_FARTHEST = 710.0  # the asinh of about the largest float
 
 Constraints = list[cp.Constraint]
 
@@ -31,28 +34,50 @@ def convex_equivalent(constraint: cp.Constraint) -> Constraints:
     """DCP constraints for the set of a DQCP one, at the present values of its Parameters."""
     if constraint.is_dcp():
         return [constraint]
-    if not isinstance(constraint, Inequality):
-        parts = level_set(constraint.expr, 0.0, -1 if isinstance(constraint, cp.NonNeg) else 1)
+    if isinstance(constraint, Inequality):
+        parts = level_set(*_as_level(constraint))
     else:
-        sense = -1 if constraint.args[0].is_constant() else 1
-        varying, fixed = constraint.args[::sense]
-        level = np.broadcast_to(fixed.value, constraint.shape)
-        parts = level_set(varying, _tightest(level, varying.shape, sense), sense)
-    parts = parts + _staircase_domains(constraint.expr)
+        parts = level_set(constraint.expr, 0.0, -1 if isinstance(constraint, cp.NonNeg) else 1)
+    if any(issubclass(kind, STEP_ATOMS) for kind in constraint.atoms()):
+        parts = parts + _where_finite(constraint.expr)
     for part in parts:
         part.label = quote(constraint)
     return parts
 
 
-def _staircase_domains(f: Any) -> Constraints:
-    """The steps on which a power or a logarithm of `ceil` or `floor` has a finite value."""
-    parts = [c for arg in f.args for c in _staircase_domains(arg)]
-    if not (isinstance(f, (Power, cp.log)) and isinstance(f.args[0], (cp.ceil, cp.floor))):
+def _as_level(constraint: Inequality) -> tuple[cp.Expression, Array, int]:
+    """The arguments of `level_set` for an inequality with one constant side."""
+    sense = -1 if constraint.args[0].is_constant() else 1
+    varying, fixed = constraint.args[::sense]
+    level = np.broadcast_to(fixed.value, constraint.shape)
+    return varying, _tightest(level, varying.shape, sense), sense
+
+
+def _where_finite(f: Any) -> Constraints:
+    """The domains of the elementwise atoms in f, without the steps that lie on a pole."""
+    parts = [c for arg in f.args for c in _where_finite(arg)]
+    if not isinstance(f, Elementwise) or len(f.args) > 1 or f.is_constant():
         return parts
-    if not (_cvxpy.own_domain(f) and f.args[0].is_quasiconcave()):
-        return parts
-    has_pole = isinstance(f, cp.log) or f.p.value < 0
-    return parts + level_set(f.args[0], float(has_pole), -1)
+    for bound in _cvxpy.own_domain(f):
+        if bound.is_dqcp():
+            arg, edge, sense = _as_level(bound)
+            with np.errstate(all="ignore"):
+                is_closed = np.isfinite(f.numeric([edge])).all()
+            parts += (level_set if is_closed else strict_level_set)(arg, edge, sense)
+    return parts
+
+
+def strict_level_set(f: Any, level: Any, sense: int) -> Constraints:
+    """f < level or f > level for a monotone function of a staircase, and otherwise the closure."""
+    level = np.broadcast_to(np.asarray(level, dtype=float), f.shape)
+    if isinstance(f, STEP_ATOMS):
+        return level_set(f, level - 2 * sense * _error_of(level), sense)
+    if f.is_dcp():
+        return level_set(f, level, sense)
+    if (position := _monotone_argument(f)) is not None:
+        inside = np.nextafter(level, -sense * np.inf)
+        return strict_level_set(*_inverted(f, position, inside, sense))
+    return level_set(f, level, sense)
 
 
 def level_set(f: cp.Expression, level: Any, sense: int) -> Constraints:
@@ -74,9 +99,9 @@ def level_set(f: cp.Expression, level: Any, sense: int) -> Constraints:
     for kind, rule in _RULES.items():
         if isinstance(f, kind):
             return rule(f, level, sense)
-    varying = [k for k, arg in enumerate(f.args) if not arg.is_constant()]
-    if len(varying) == 1 and (f.is_incr(varying[0]) or f.is_decr(varying[0])):
-        return _monotone(f, varying[0], level, sense)
+    if (position := _monotone_argument(f)) is not None:
+        domain = [constraint for constraint in _cvxpy.own_domain(f) if constraint.is_dcp()]
+        return level_set(*_inverted(f, position, level, sense)) + domain
     if isinstance(f, DivExpression):
         top, bottom = f.args
         excess = top - cp.multiply(level, bottom)
@@ -97,8 +122,15 @@ def _tightest(level: Array, shape: tuple[int, ...], sense: int) -> Array:
     return sense * least.reshape(shape, order="F")
 
 
-def _monotone(f: Any, position: int, level: Array, sense: int) -> Constraints:
-    """Bisects for the argument at which a monotone atom crosses the level."""
+def _monotone_argument(f: Any) -> int | None:
+    """The position of the only argument that varies, if the atom is monotone in it."""
+    varying = [k for k, arg in enumerate(f.args) if not arg.is_constant()]
+    is_monotone = len(varying) == 1 and (f.is_incr(varying[0]) or f.is_decr(varying[0]))
+    return varying[0] if is_monotone else None
+
+
+def _inverted(f: Any, position: int, level: Array, sense: int) -> tuple[cp.Expression, Array, int]:
+    """The argument of a monotone atom, with its own level and sense, found by bisection."""
     arg, values = f.args[position], [a.value if a.is_constant() else None for a in f.args]
     inner = sense if f.is_incr(position) else -sense
     shape = arg.shape if arg.size == f.size else f.shape
@@ -114,12 +146,15 @@ def _monotone(f: Any, position: int, level: Array, sense: int) -> Constraints:
     high = np.full(f.size, -0.0 if arg.is_nonpos() else _FARTHEST)
     edge = np.sinh(increasing_root(side, low, high, (low + high) / 2))
     edge = np.where(side(low)[0] > 0, -np.inf, np.where(side(high)[0] < 0, np.inf, edge))
-    domain = [constraint for constraint in _cvxpy.own_domain(f) if constraint.is_dcp()]
-    return level_set(arg, _tightest(edge.reshape(shape), arg.shape, inner), inner) + domain
+    return arg, _tightest(edge.reshape(shape), arg.shape, inner), inner
+
+
+def _error_of(level: Array) -> Array:
+    return _ROUNDING + _BISECTED * np.nan_to_num(abs(level), posinf=0)
 
 
 def _rounded(f: Any, level: Array, sense: int) -> Constraints:
-    edge = sense * np.floor(sense * level + _ROUNDING)
+    edge = sense * np.floor(sense * level + _error_of(level))
     is_open = isinstance(f, cp.floor) == (sense > 0)
     return level_set(f.args[0], edge + is_open * sense * (1 - _SLIVER), sense)
 

@@ -14,12 +14,13 @@ import numpy as np
 from cvxpy.constraints import Inequality
 
 from ..._errors import Endless, Halt, Interrupted, ModelError
-from ..._linalg.sparse import Array
+from ..._linalg.sparse import Array, largest
 from ..._model.model import Recipe
 from ..._model.units import generic_point
-from ..._reading.level_sets import convex_equivalent, level_set
+from ..._reading.level_sets import convex_equivalent, level_set, strict_level_set
 from ..._reading.source import Source
 from ..._reading.survey import STEP
+from ..._verdict.certificates import is_bounded
 from ..._verdict.endings import unbounded, undecided
 from ..._verdict.measures import objective_unit, value_scale
 from ..._verdict.residuals import Iterate
@@ -28,6 +29,7 @@ from ..convex.engine import convex
 from ..nonconvex.engine import nonconvex
 from ..shared.session import Session, Workspace
 from ..shared.start import Start
+from ..sqp.stall import extent
 
 _GAPS = (1e-6, 1e-5, 1e-4)  # how far below a value a level is tested, relative to it
 _CLEAR = 1e-7  # a least violation, against its scale, that is more than the error of its solve
@@ -38,6 +40,7 @@ _ROUNDS = 4
 class LevelSets:
     def __init__(self, session: Session) -> None:
         self.session = session
+        self._horizon: Array | None = None  # beyond which a descent has run away
 
     def point(self, level: float) -> Array | None:
         """A feasible point with f <= level, or None if there is none. Halts if it cannot tell."""
@@ -114,11 +117,14 @@ class LevelSets:
         unit = objective_unit(point)
         high = high if math.isfinite(high) else unit / _GAPS[-1]
         reach = first = max(unit, abs(high))
+        if self._horizon is None:
+            self._horizon = DIVERGED * extent(point)
         for _ in range(_BISECTIONS):
+            has_run_away = largest(abs(z) - self._horizon) > 0 and not is_bounded(point)
+            if has_run_away or high < -DIVERGED * first:
+                raise unbounded(self.session.model, z / point.units, proved=False)
             if high - low <= _GAPS[-1] * max(unit, abs(high)):
                 break
-            if high < -DIVERGED * first:
-                raise unbounded(self.session.model, z / point.units, proved=False)
             level = high - reach if low == -math.inf else (low + high) / 2
             found, reach = None, 4 * reach
             with undecided():
@@ -129,11 +135,26 @@ class LevelSets:
                 low = level
         return z
 
+    def lowest_step(self, z: Array) -> Array:
+        """Descends a staircase. It has no slope, so each drop to a lower step sets its unit."""
+        source = self.session.source
+        for _ in range(_BISECTIONS):
+            z = self.descend(z)
+            value, lower = self.value(z), z
+            with undecided():
+                parts = strict_level_set(source.objective.expr, source.sign * value, source.sign)
+                if found := self._solved(cp.Constant(0.0), parts, is_whole=False):
+                    lower = self._coordinates(found)
+            if not _GAPS[0] * abs(value) < (drop := value - self.value(lower)) < math.inf:
+                break
+            z, self.session.program.sizes.objective = lower, drop
+        return z
+
 
 def quasiconvex(session: Session, start: Start) -> Iterator[Iterate]:
     levels = LevelSets(session)
     if session.source.survey.found & STEP:  # derivatives say nothing about a staircase
-        start = Start(levels.descend(_feasible(levels)), given=True)
+        start = Start(levels.lowest_step(_feasible(levels)), given=True)
     for round_ in range(_ROUNDS):
         try:
             for iterate in nonconvex(session, start):
