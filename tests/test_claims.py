@@ -23,6 +23,7 @@ HARD = {
     528: "small residuals in the smooth model, with a long Newton step",
     5630: "a smooth model that stops at a singular matrix",
     7776: "an atom that is minus infinity a rounding error outside its domain",
+    20173: "the apex of kl_div, whose curvature is no measure of the objective",
 }
 
 

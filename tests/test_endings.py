@@ -136,6 +136,15 @@ def test_the_pole_of_a_logarithm_is_no_minimiser(start, epigraph):
     assert along_an_edge(cp.log, start, epigraph)[1].status == cp.UNBOUNDED_INACCURATE
 
 
+@pytest.mark.parametrize("ripple", [0, 1])
+@pytest.mark.parametrize("log", [cp.log, cp.log1p])
+def test_the_pole_of_a_quotient_is_no_maximiser(log, ripple):
+    x, y = cp.Variable(pos=True), cp.Variable(pos=True)
+    gain = log(x / y) + cp.nlp.sin(y) if ripple else log(x / y)
+    result = cvxprox.solve(cp.Problem(cp.Maximize(gain), [x <= 3, y <= 4]))
+    assert result.status == cp.UNBOUNDED_INACCURATE
+
+
 @pytest.mark.parametrize("start", [None, [-3.0, 2.0], [0.0, 0.0], [1.0, 5.0]])
 def test_every_iterate_is_inside_the_domains(start):
     x, seen = cp.Variable(2, value=start), []

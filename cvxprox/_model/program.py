@@ -65,15 +65,19 @@ class Sizes:
         self.forces = np.zeros(model.n)  # the largest on each coordinate so far
         self.rows = np.zeros(model.m)  # the first change of each over a unit that was not zero
 
-    def observe(self, lengths: Array, slope: Array, bending: Array) -> None:
-        """The objective's unit is its change along the coordinate that it feels least."""
+    def observe(self, lengths: Array, slope: Array, bending: Array, leeway: float) -> None:
+        """The objective's unit is its change along the coordinate that it feels least.
+
+        It is `seen` instead if derivatives promise more than `leeway` times that.
+        """
         forces = slope + bending
         self.forces = np.maximum(self.forces, forces)
         self.first_slope = self.first_slope or largest(slope * lengths)
         changes = forces * lengths
         if 0 < (most := largest(changes)) < math.inf:
             least = float((self.forces * lengths)[self.forces > 0].min())
-            self.objective = min(max(least, _FAINTEST * most), most, self.seen or math.inf)
+            promised = min(max(least, _FAINTEST * most), most)
+            self.objective = self.seen if 0 < leeway * self.seen < promised else promised
             self.collapse = least / self.objective
 
 

@@ -69,8 +69,8 @@ def _observe(point: Point, slope: Array, bending: Array) -> None:
     elif model.has_poles and not model.operator:
         summands = point.trace.summands()[point.program.objective] + abs(point.value)
         sizes.first_summands = sizes.first_summands or summands
-        sizes.seen = max(sizes.first_summands, summands) / CANCELLED
-    sizes.observe(lengths, slope, bending)
+        sizes.seen = max(sizes.first_summands, summands)
+    sizes.observe(lengths, slope, bending, leeway=1.0 if model.operator else 1 / CANCELLED)
 
 
 def value_scale(point: Point) -> float:
