@@ -145,6 +145,52 @@ def test_the_pole_of_a_quotient_is_no_maximiser(log, ripple):
     assert result.status == cp.UNBOUNDED_INACCURATE
 
 
+HIDDEN_POLES = {
+    "root": lambda u: cp.log(cp.sqrt(u)),
+    "power": lambda u: cp.log(u**1.5),
+    "square": lambda u: cp.log(u**2),
+    "quotient": lambda u: -cp.log1p(cp.log1p(1 / cp.sqrt(u))),
+    "faint": lambda u: -((1 / cp.sqrt(u)) ** 0.05),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN_POLES)
+def test_a_pole_behind_a_power_is_no_minimiser(name):
+    x, q = cp.Variable(), cp.Variable(bounds=[1, 3])
+    u = x - q + 1.3
+    assert solve(cp.Minimize(HIDDEN_POLES[name](u)), u <= 0.9).status == cp.UNBOUNDED_INACCURATE
+
+
+@pytest.mark.parametrize("guard", [lambda u: u >= 1e-14, lambda u: cp.sqrt(u) >= 1e-7])
+def test_a_constraint_next_to_a_pole_holds_the_minimiser(guard):
+    u = cp.Variable()
+    result = solve(cp.Minimize(cp.log(cp.sqrt(u)) + cp.nlp.sin(u)), u <= 0.9, guard(u))
+    assert result.status == cp.OPTIMAL
+    assert result.value == pytest.approx(np.log(1e-7))
+
+
+@pytest.mark.parametrize("power", [0.05, 0.3])
+def test_a_steep_root_gives_up_all_its_value_on_the_edge(power):
+    u, q = cp.Variable(), cp.Variable(bounds=[1, 3])
+    result = solve(cp.Minimize(u**power + q), u <= 0.9)
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(1, abs=1e-8))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-7])
+def test_the_price_of_a_root_that_is_zero_may_be_anything(unit):
+    u, price = cp.Variable(), cp.Variable(bounds=[1, 3])
+    result = solve(cp.Minimize(price * cp.sqrt(u / unit)), u <= 0.9 * unit, max_iter=60)
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(0, abs=1e-8))
+
+
+@pytest.mark.parametrize("affine", [False, True])
+def test_slopes_outside_a_domain_give_no_units(affine):
+    x, v, top = cp.Variable(), cp.Variable(bounds=[1, 1.2]), cp.Variable()
+    u = x - v if affine else x
+    result = solve(cp.Minimize(top), x <= (1.5 if affine else 0.9), cp.log(u**1.5 + 1e-9) <= top)
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(np.log(1e-9)))
+
+
 @pytest.mark.parametrize("start", [None, [-3.0, 2.0], [0.0, 0.0], [1.0, 5.0]])
 def test_every_iterate_is_inside_the_domains(start):
     x, seen = cp.Variable(2, value=start), []

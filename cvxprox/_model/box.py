@@ -37,6 +37,7 @@ class Box:
         """Of the `rows`, those marked `domain` keep an atom's argument in its domain."""
         self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
         real = abs(rows.limit) < ABSENT
+        self._edges = rows.where(real & domain)
         self._is_open = not (real & ~domain).any()
         self.rows, self._equality = rows.where(real & ~domain), equality[real & ~domain]
         self.inequalities = rows.where(real & ~domain & ~equality)
@@ -49,11 +50,19 @@ class Box:
         if domain.any() and len(self.inequalities.row):
             edges, bounds = rows.where(domain), self.inequalities.tightest()
             twin = bounds.where(bounds.side.searchsorted(edges.side).clip(max=len(bounds.row) - 1))
-            same = (twin.side == edges.side) & (twin.limit == edges.limit)
-            self._twins = (edges.row[same], twin.row[same], (edges.slope / twin.slope)[same])
+            within = (twin.side == edges.side) & ((edges.limit - twin.limit) * edges.slope >= 0)
+            self._twins = (edges.row[within], twin.row[within], (edges.slope / twin.slope)[within])
 
     def clip(self, z: Array) -> Array:
         return z if self._is_open else np.minimum(np.maximum(z, self.lower), self.upper)
+
+    def with_domains(self) -> tuple[Array, Array]:
+        """The lower and upper bounds, drawn in to the edges of the atoms' domains."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        below, above = (self._edges.where(self._edges.slope * s > 0) for s in (-1, 1))
+        np.maximum.at(lower, below.column, below.limit)
+        np.minimum.at(upper, above.column, above.limit)
+        return self.clip(lower), self.clip(upper)
 
     def holding(self, forces: Array, m: int) -> Array:
         """Multipliers that cancel the forces on coordinates at their bounds, one row for each."""
@@ -66,7 +75,7 @@ class Box:
         return y
 
     def credit_bounds(self, y: Array) -> Array:
-        """Moves the multiplier of a domain, such as that of x**1.5, to the user's own x >= 0."""
+        """Moves the multiplier of a domain, such as that of x**1.5, to a bound that implies it."""
         if self._twins:
             edges, bounds, ratio = self._twins
             np.add.at(y, bounds, y[edges] * ratio)

@@ -132,7 +132,7 @@ class Model:
         self.linear = self.rows.uniform(nonlinear_rows) == 0
         self.quadratic = objective.degree <= 2 and bool(self.linear.all())
         self.open_domains = _joined(builder.open_domains)
-        self.has_poles = bool(builder.has_poles or len(self.open_domains) or self.tape.poles)
+        self.has_poles = bool(builder.has_poles or len(self.open_domains) or self.tape.has_poles)
         self.domains = _joined(builder.domains)
         # The cones that stand for atoms. They lose digits where an atom's value is large.
         blocks = (b for b in builder.blocks if self.recipe.conic and _is_lifted(b.origin))

@@ -40,7 +40,7 @@ def generic_point(model: Model, units: Array | None = None) -> Array:
     """
     if units is None:
         units = natural_units(model, np.full(model.n, np.nan))
-    lower, upper = model.box.lower, model.box.upper
+    lower, upper = model.box.with_domains()
     spread = 0.5 + (np.arange(1, model.n + 1) * _GOLDEN % 1 - 0.5) / 8
     room = np.minimum(upper - lower, 2 * units)
     from_below, from_above = lower + spread * room, upper - (1 - spread) * room

@@ -141,7 +141,7 @@ def _closed(u: Array) -> Array:
 
 
 def off_edge(u: Array) -> Array:
-    return np.where(u > 0, u, _EDGE)
+    return np.where(u > 0, u, _EDGE + _closed(u))
 
 
 def _normal_density(u: Array) -> Array:
@@ -287,11 +287,16 @@ class ConcavePower(PositivePower):
         super().__init__(sizes, data)
         self._share = np.maximum((self._STEEPEST / self.p) ** (1 / (self.p - 1)), self._NEAREST)
 
+    @property
+    def brink(self) -> Array:
+        """The input below which the slope grows no more."""
+        return self._share * self.surroundings.sizes
+
     def first(self, u: Array, value: Array) -> Array:
-        return super().first(np.maximum(u, self._share * self.surroundings.sizes), value)
+        return super().first(np.maximum(_closed(u), self.brink), value)
 
     def second(self, u: Array, value: Array) -> Array:
-        return np.where(u > self._share * self.surroundings.sizes, super().second(u, value), 0.0)
+        return np.where(u > self.brink, super().second(u, value), 0.0)
 
 
 class RootOfSquares(ConcavePower):

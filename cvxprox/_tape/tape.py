@@ -21,6 +21,8 @@ from .forms import Form, stack
 from .operations import BRINK, Maximum, Operation, Root
 from .user_code import UserCode
 
+_LOGARITHMS = (ops.Log, ops.Log1p)
+
 
 class Node(NamedTuple):
     """One use of an operation. A `passive` one has a value but passes on no derivative."""
@@ -129,6 +131,11 @@ class _Level:
         self.gradients = gradients.extend(slots, pattern)
         self.norms = next((b for b in self.active if isinstance(b.operation, Root)), None)
 
+    def chain(self, slopes: Array, entries: Array, gradients: Array) -> None:
+        """Fills in the `gradients` of its slots, from the `entries` of its inputs' gradients."""
+        part, chained = self.gradients, slopes[self.inputs.pattern.row] * entries
+        gradients[part] = accumulate(self.landing, chained, part.stop - part.start)
+
 
 class _Curvature:
     """How second derivatives of the operations, and their inputs' gradients, make a Hessian."""
@@ -212,6 +219,18 @@ class Tape:
         ]
         return [(depth, inputs) for depth, inputs in found if len(inputs)]
 
+    @cached_property
+    def roots(self) -> list[tuple[int, _Batch]]:
+        """The batches of powers between 0 and 1, with their levels."""
+        batches = ((depth, b) for depth, level in enumerate(self.levels) for b in level.active)
+        return [(depth, b) for depth, b in batches if isinstance(b.operation, ops.ConcavePower)]
+
+    @property
+    def has_poles(self) -> bool:
+        """Whether it divides by anything that moves, or takes the logarithm of it."""
+        operations = (batch.operation for level in self.levels for batch in level.active)
+        return bool(self.poles) or any(isinstance(op, _LOGARITHMS) for op in operations)
+
     def sizes(self, trace: Trace) -> _Sizes:
         last = self._sizes
         if last is None or last[0] is not trace.given or last[1] is not trace.units:
@@ -237,17 +256,10 @@ class _Surroundings:
         if batch.operation.calls_user:
             if len(trace._input_gradients) <= depth:
                 trace.jacobian  # noqa: B018 (fills in those gradients)
-            pattern = trace.tape.levels[depth].inputs.pattern
-            pattern, part = pattern.rows(batch.inputs.start, batch.inputs.stop)
-            slopes, (lower, upper) = trace._input_gradients[depth][part], trace.tape.bounds
-            gaps = np.array([trace.z - lower, upper - trace.z]).clip(0)[:, pattern.col]
-            moves = np.where(slopes, abs(slopes) * np.where(slopes > 0, gaps, gaps[::-1]), np.inf)
+            moves = trace.tape.levels[depth].inputs.pattern.counts[batch.inputs] > 0
             fixed = np.inf if trace.moves_parameters else np.nan
-            below, above = (
-                np.where(pattern.counts, accumulate(pattern.row, side, len(self.sizes)), fixed)
-                for side in moves
-            )
-            self.room = (below, above)
+            below, above = trace._room(depth, batch.inputs)
+            self.room = (np.where(moves, below, fixed), np.where(moves, above, fixed))
 
 
 class Trace:
@@ -255,20 +267,29 @@ class Trace:
 
     Some coordinates are tied to an operation, which overwrites them: `z` has their true values.
     Without `calls`, the user's functions are NaN: a point that only serves to read affine rows
-    from may be one at which they fail.
+    from may be one at which they fail. `zeroed` marks, by level, inputs that are taken as zero.
     """
 
     units: Array | None = None  # the natural sizes of the coordinates, where they are not 1
     moves_parameters = False  # whether slopes in Parameters are worth calls of the user's code
 
-    def __init__(self, tape: Tape, given: Array, z: Array, calls: bool = True) -> None:
+    def __init__(
+        self,
+        tape: Tape,
+        given: Array,
+        z: Array,
+        calls: bool = True,
+        zeroed: Sequence[Array] = (),
+    ) -> None:
         self.tape, self.given, self._calls = tape, given, calls
         self._local: dict[Operation, Operation] = {}
         self.slots = slots = given.copy()
         slots[tape.coordinates] = z
         self._inputs = []
-        for level in tape.levels:
+        for depth, level in enumerate(tape.levels):
             u = level.inputs.value(slots)
+            if zeroed:
+                u[zeroed[depth]] = 0.0
             self._inputs.append(u)
             for operation, inputs, outputs, _ in level.batches:
                 is_run = calls or not operation.calls_user
@@ -287,15 +308,14 @@ class Trace:
             gradients[: len(self.z)] = 1.0
             self._slopes, self._input_gradients = [], []
             for depth, level in enumerate(self.tape.levels):
-                entries, part = level.inputs.jacobian(gradients), level.gradients
+                entries = level.inputs.jacobian(gradients)
                 self._input_gradients.append(entries)
                 slopes = np.zeros(level.inputs.size)
                 for batch in level.active:
                     if self._calls or not batch.operation.calls_user:
                         operation, u, value = self._at(depth, batch)
                         slopes[batch.inputs] = operation.first(u, value)
-                chained = slopes[level.inputs.pattern.row] * entries
-                gradients[part] = accumulate(level.landing, chained, part.stop - part.start)
+                level.chain(slopes, entries, gradients)
                 self._slopes.append(slopes)
             self._jacobian = self.tape.outputs.jacobian(gradients)
         return self._jacobian
@@ -317,7 +337,9 @@ class Trace:
             inputs, sizes = map(np.concatenate, (self._inputs, self.tape.sizes(self).inputs))
             near = plan.edges[(inputs <= BRINK * sizes)[plan.edge_inputs]]
             second[near] = np.maximum(second[near], 0)
-        entries = np.concatenate(self._input_gradients)
+        entries = np.concatenate(
+            self._input_gradients if exact else self._gradients_past_brinks(adjoints)
+        )
         terms = second[plan.pair] * entries[plan.p] * entries[plan.q] * plan.factor
         if plan.blocks:
             halves = np.concatenate(list(self._blocks(adjoints)))
@@ -372,11 +394,25 @@ class Trace:
         adjoints = None
         for depth, level in enumerate(self.tape.levels):
             for operation, inputs, slots, _ in level.active:
-                if isinstance(operation, (ops.Log, ops.Log1p)):
+                if isinstance(operation, _LOGARITHMS):
                     adjoints = self._adjoints(weights) if adjoints is None else adjoints
                     pattern, part = level.inputs.pattern.rows(inputs.start, inputs.stop)
                     gradients = Sparse(pattern, self._input_gradients[depth][part])
                     yield adjoints[slots], np.exp(self.slots[slots]), gradients
+
+    def on_edges(self) -> tuple[Array, Array] | None:
+        """The outputs if the roots on their brinks fell to zero, and the coordinates that move."""
+        if not (brinks := self._brinks()):
+            return None
+        self.jacobian  # noqa: B018 (fills in the inputs' gradients)
+        zeroed, moved = [], np.zeros(len(self.z), dtype=bool)
+        for depth, (u, is_near) in enumerate(zip(self._inputs, brinks, strict=True)):
+            zeroed.append(is_near & (u > 0) & (self._room(depth, slice(0, len(u)))[0] >= u))
+            pattern = self.tape.levels[depth].inputs.pattern
+            moved[pattern.col[zeroed[-1][pattern.row]]] = True
+        if not moved.any():
+            return None
+        return Trace(self.tape, self.given, self.z, zeroed=zeroed).outputs, moved
 
     def crosses_pole(self, other: Trace) -> bool:
         return any(
@@ -454,6 +490,36 @@ class Trace:
                 self._local[operation] = operation.within(_Surroundings(self, depth, batch))
             operation = self._local[operation]
         return operation, self._inputs[depth][batch.inputs], self.slots[batch.slots]
+
+    def _room(self, depth: int, inputs: slice) -> tuple[Array, Array]:
+        """How far each input can fall and rise within the bounds, to first order."""
+        pattern, part = self.tape.levels[depth].inputs.pattern.rows(inputs.start, inputs.stop)
+        slopes, (lower, upper) = self._input_gradients[depth][part], self.tape.bounds
+        gaps = np.array([self.z - lower, upper - self.z]).clip(0)[:, pattern.col]
+        moves = np.where(slopes, abs(slopes) * np.where(slopes > 0, gaps, gaps[::-1]), np.inf)
+        below, above = (accumulate(pattern.row, side, pattern.shape[0]) for side in moves)
+        return below, above
+
+    def _brinks(self) -> list[Array]:
+        """By level, whether each input is that of a root whose slope is capped. Empty if none."""
+        found: list[Array] = []
+        for depth, batch in self.tape.roots:
+            root, u, _ = self._at(depth, batch)
+            assert isinstance(root, ops.ConcavePower)
+            if (is_near := u <= root.brink).any():
+                found = found or [np.zeros(len(inputs), dtype=bool) for inputs in self._inputs]
+                found[depth][batch.inputs] = is_near
+        return found
+
+    def _gradients_past_brinks(self, adjoints: Array) -> list[Array]:
+        """The gradients of each level's inputs, if the roots that rest on an edge stay there."""
+        if not (brinks := self._brinks()):
+            return self._input_gradients
+        gradients, found = np.ones(self.tape.gradient_entries), []
+        for level, slopes, is_near in zip(self.tape.levels, self._slopes, brinks, strict=True):
+            found.append(level.inputs.jacobian(gradients))
+            level.chain(slopes * ~(is_near & (adjoints[level.owner] > 0)), found[-1], gradients)
+        return found
 
     def _operations(self) -> Iterator[tuple[Operation, Array, Array, Array]]:
         for depth, level in enumerate(self.tape.levels):

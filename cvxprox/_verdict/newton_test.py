@@ -46,20 +46,36 @@ def plateau(point: Point, y: Array) -> Correction | None:
 
 
 def pole(point: Point, y: Array) -> Correction | None:
-    """The coordinates that fall into a logarithm's pole until its edge, or rounding, stops them."""
-    edges = point.model.open_domains
-    if not len(edges):
+    """The coordinates that fall into a pole until its edge, or rounding, stops them."""
+    if not point.model.has_poles:
         return None
-    held = float(abs(y[edges]) @ abs(point.h[edges]))
     unit = min(objective_unit(point), point.program.sizes.first_slope or math.inf)
     least = max(NOISIEST * abs(point.value), FAINTEST * unit)
+    moves = _in_logarithms(point, y, least)
+    moves = _behind_roots(point, y, least) if moves is None else moves
+    return None if moves is None else Correction(math.inf, moves, is_pole=True)
+
+
+def _in_logarithms(point: Point, y: Array, least: float) -> Array | None:
+    edges = point.model.domains
+    held = float(abs(y[edges]) @ abs(point.h[edges]))
     for weights, arguments, gradients in point.trace.logarithms(point.weights(y)):
         sizes = gradients.absolute()
         is_lost = arguments <= FAKED * sizes.times(abs(point.z))
         is_held = (arguments <= FAINTEST * sizes.times(point.lengths)) & (held > weights / 2)
         if (falling := (weights > least) & (is_lost | is_held)).any():
-            return Correction(math.inf, sizes.transposed_times(falling + 0.0), is_pole=True)
+            return sizes.transposed_times(falling + 0.0)
     return None
+
+
+def _behind_roots(point: Point, y: Array, least: float) -> Array | None:
+    """A root's capped slope hides a pole on its edge, but the values there show it."""
+    if not (found := point.trace.on_edges()):
+        return None
+    (outputs, moved), weights = found, point.weights(y)
+    changes = (weights * (outputs - point.trace.outputs))[weights != 0]
+    is_held_back = (changes > least).any()
+    return moved + 0.0 if (changes == -math.inf).any() and not is_held_back else None
 
 
 def newton_correction(point: Point, y: Array) -> Correction:

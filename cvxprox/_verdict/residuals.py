@@ -77,10 +77,12 @@ class Iterate:
                 self._correction = NO_CORRECTION  # strong convexity, or duality, bounds the error
             elif lost := plateau(point, self.y) or pole(point, self.y):
                 self._correction = lost
-            elif self.measures.is_settled:
-                self._correction = NO_CORRECTION
-            else:
+            elif not self.measures.is_settled:
                 self._correction = newton_correction(point, self.y)
+            elif point.trace.on_edges():  # the last step to an edge takes a root's value with it
+                self._correction = newton_correction(point, self.y)._replace(error=0.0)
+            else:
+                self._correction = NO_CORRECTION
         return self._correction
 
     def within(self, tol: float) -> bool:
