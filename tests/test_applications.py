@@ -78,6 +78,15 @@ def test_a_sum_of_squares_is_never_called_unbounded():
     assert [a.value, k.value, c.value] == pytest.approx(best, rel=1e-5)
 
 
+@pytest.mark.parametrize("height", [1, 1e3, 1e7])
+@pytest.mark.parametrize("duration", [1e-6, 1e-2, 1e5])
+def test_a_decay_is_fitted_without_a_start_in_any_units(duration, height):
+    t, (a, k, c) = np.linspace(0.02, 1, 40), (cp.Variable() for _ in range(3))
+    data = height * (5 * np.exp(-3 * t) + 2)
+    solved(cp.Minimize(cp.sum_squares(a * cp.exp(-k * (duration * t)) + c - data)))
+    assert [a.value / height, k.value * duration, c.value / height] == pytest.approx([5, 3, 2])
+
+
 @pytest.mark.parametrize("scale", [1, 1e4])
 @pytest.mark.parametrize("valley", [False, True])
 def test_an_inflection_on_a_curve_is_passed(scale, valley):

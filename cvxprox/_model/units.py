@@ -20,17 +20,18 @@ from .model import Model
 _ORDINARY = 30.0  # sizes within this factor of 1 are left unscaled: no estimate is more precise
 _NEGLIGIBLE = 1e-8  # a start this far below its estimate is a zero with a rounding error
 _ROUNDING = 1e-13  # and so is one this far below the other entries of its variable
-_ROUNDS = 6  # of estimating again at the sizes found, where there is no start
+_ROUNDS = 5  # of estimating again at the sizes found, where there is no start
+_DRIFTING = 0.9  # a round that repeats this share of the last one's change leads nowhere
 _REACH = 3  # rows through which a size is handed on
 _STEEPEST = 10.0  # the change of a row over a unit, against its terms, that is believed
 _EXTREME = 1e100
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def rounded(sizes: Array | float) -> Array:
+def rounded(sizes: Array | float, ordinary: float = _ORDINARY) -> Array:
     """Sizes as units. One that is unknown, zero or close to 1 becomes 1."""
     logs = abs(np.log(sizes))
-    return np.where((logs > np.log(_ORDINARY)) & (logs < np.log(_EXTREME)), sizes, 1.0)
+    return np.where((logs > np.log(ordinary)) & (logs < np.log(_EXTREME)), sizes, 1.0)
 
 
 def generic_point(model: Model, units: Array | None = None) -> Array:
@@ -49,24 +50,36 @@ def generic_point(model: Model, units: Array | None = None) -> Array:
 
 def natural_units(model: Model, start: Array) -> Array:
     """The unit of each coordinate. `start` is NaN where the user gave no value."""
-    own, units = slice(model.variables), np.ones(model.n)
     if model.n == model.variables and (abs(np.log(abs(start))) <= np.log(_ORDINARY)).all():
-        return units
+        return np.ones(model.n)
     missing = ~np.isfinite(start) | ((start == 0) & _have_domains(model))
     start = np.where(abs(start) < _ROUNDING * typical_sizes(model, abs(start)), 0.0, start)
-    guessed = bool(missing[own].any()) and not model.recipe.conic
-    for count in range(_ROUNDS if guessed else 1):
+
+    def estimated(units: Array, only_affine: bool = False) -> tuple[Array, Array]:
+        """The next units, and those of them that constants tell."""
         z = np.where(missing, generic_point(model, units), start) if missing.any() else start
         trace = model.trace(z)
         trace.units = np.where(missing | (start == 0), units, abs(start))
-        estimates = _estimates(model, trace, missing, only_affine=guessed and not count)
+        estimates = _estimates(model, trace, missing, only_affine)
         sizes = _with_start(model, estimates, np.where(missing, 0.0, abs(start)))
         if np.isnan(sizes).any():
             sizes = _completed(model, trace, sizes)
-        before, units = units, rounded(_in_box(model, sizes))
-        if count and (abs(np.log(units / before)) < 1).all():
-            break
-    return units
+        return rounded(_in_box(model, sizes), ordinary=1.0), np.isfinite(estimates)
+
+    is_guessed = bool(missing[: model.variables].any()) and not model.recipe.conic
+    first, is_told = estimated(np.ones(model.n), only_affine=is_guessed)
+    if not is_guessed:
+        return rounded(first)
+    # If the estimates chase each other, those that did not depend on the guess are held fixed.
+    for is_fixed in (False, is_told):
+        rounds = [first]
+        for _ in range(_ROUNDS):
+            rounds.append(np.where(is_fixed, first, estimated(rounds[-1])[0]))
+            if (abs(np.log(rounds[-1] / rounds[-2])) < 1).all():
+                return rounded(rounds[-1])
+    # The further out a divisor is, the flatter its quotient, and the larger its next estimate.
+    before, last = np.diff(np.log(rounds[-3:]), axis=0)
+    return rounded(np.where((abs(before) > 1) & (last / before > _DRIFTING), first, rounds[-1]))
 
 
 def _have_domains(model: Model) -> Array:
@@ -180,7 +193,19 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
     for fallback in (_by_objective, _by_bounds, lambda model, _, s: typical_sizes(model, s)):
         if np.isnan(sizes[own]).any():
             sizes = np.where(np.isnan(sizes) & own, fallback(model, trace, sizes), sizes)
-    return handed_on(sizes)
+    sizes = handed_on(sizes)
+    return handed_on(_by_arguments(model, trace, sizes)) if np.isnan(sizes[own]).any() else sizes
+
+
+def _by_arguments(model: Model, trace: Trace, sizes: Array) -> Array:
+    """With sizes from the terms that a coordinate is added to, in a function's argument."""
+    columns, logs = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
+    for (pattern, slopes), _, affine in trace.sums()[:-1]:
+        terms = pattern.row_max(abs(slopes) * np.nan_to_num(sizes)[pattern.col]) * affine
+        columns.append(pattern.col)
+        logs.append(np.log(terms[pattern.row] / abs(slopes)))
+    found = _medians(np.concatenate(columns), np.concatenate(logs), model.n)
+    return np.where(np.isnan(sizes), found, sizes)
 
 
 def _by_objective(model: Model, trace: Trace, sizes: Array) -> Array:
