@@ -191,6 +191,48 @@ def test_slopes_outside_a_domain_give_no_units(affine):
     assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(np.log(1e-9)))
 
 
+@pytest.mark.parametrize("power", [1, 1.5])
+def test_the_pole_of_a_reciprocal_is_no_minimiser(power):
+    x, y = cp.Variable(bounds=[0, 3]), cp.Variable(bounds=[-1, 0.9])
+    cost = (x - y + 0.5) * (1 - x) - cp.inv_pos((x + y) ** power)
+    assert solve(cp.Minimize(cost)).status == cp.UNBOUNDED_INACCURATE
+
+
+@pytest.mark.parametrize("start", [(-1.0, 1.0), (2.0, 1.0), (None, None)])
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_curvature_without_limit_hides_no_slope_along_its_edge(slope, start):
+    x, y = (cp.Variable(value=value) for value in start)
+    result = solve(cp.Minimize((x + y) ** 1.5 + slope * (x + y) + cp.nlp.sin(x - y)), max_iter=60)
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(-1, abs=1e-8))
+
+
+def test_a_convex_valley_that_falls_like_a_logarithm_has_no_minimiser():
+    x = cp.Variable(2, nonneg=True)
+    result = solve(cp.Minimize((x[0] - x[1]) ** 2 - cp.log1p(x[1])))
+    assert result.status in (cp.USER_LIMIT, cp.UNBOUNDED_INACCURATE)
+
+
+def test_a_fit_that_tends_to_a_line_is_not_called_optimal():
+    t, (a, k, c) = np.linspace(0, 1, 40), (cp.Variable(value=v) for v in (-5.0, -1.0, 5.0))
+    misfit = a * cp.exp(-k * t) + c - 5 * np.exp(-3 * t)
+    assert solve(cp.Minimize(cp.sum_squares(misfit)), max_iter=400).status != cp.OPTIMAL
+
+
+def test_a_divisor_without_a_start_gets_no_runaway_unit():
+    x, y = cp.Variable(bounds=[0.1, 0.9]), cp.Variable(nonneg=True)
+    result = solve(cp.Minimize((x / (1e6 * y) + 1) ** 2 + 1e6 * y + x))
+    ratio = np.roots([2, 2, 0, -0.1]).real.max()  # x / (1e6 y), from the stationarity in y
+    assert result.status == cp.OPTIMAL
+    assert result.value == pytest.approx((ratio + 1) ** 2 + 0.1 / ratio + 0.1)
+
+
+def test_a_variable_takes_its_unit_from_what_it_is_added_to():
+    x, y = cp.Variable(), cp.Variable(nonneg=True)
+    result = solve(cp.Minimize(cp.abs(x + 1e-6) * x**2 - x + (x - 1e6 * y) ** 2))
+    assert result.status == cp.OPTIMAL
+    assert x.value == pytest.approx(3**-0.5, rel=1e-5)
+
+
 @pytest.mark.parametrize("start", [None, [-3.0, 2.0], [0.0, 0.0], [1.0, 5.0]])
 def test_every_iterate_is_inside_the_domains(start):
     x, seen = cp.Variable(2, value=start), []

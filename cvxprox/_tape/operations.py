@@ -96,6 +96,10 @@ class Operation:
         """The inputs whose change of sign takes the value through infinity."""
         return self.owner[:0]
 
+    def singular(self) -> Array:
+        """The inputs at whose zero the value is infinite, on one side or on both."""
+        return self.poles()
+
     def natural_sizes(self, constants: Array) -> Array:
         """What is known of the size of each input, given that of its constant term."""
         return np.maximum(constants, 1.0) if self.is_dimensionless or self.saturates else constants
@@ -270,6 +274,18 @@ class PositivePower(_WithNumber):
 
     def second(self, u: Array, value: Array) -> Array:
         return self.p * (self.p - 1) * off_edge(u) ** (self.p - 2)
+
+    def singular(self) -> Array:
+        return (self.p < 0).nonzero()[0]
+
+
+class SubquadraticPower(PositivePower):
+    """u^p for 1 < p < 2. Its curvature stops growing where it would drown that along the edge."""
+
+    is_relative = True
+
+    def second(self, u: Array, value: Array) -> Array:
+        return super().second(np.maximum(u, _ROUNDING * self.surroundings.sizes), value)
 
 
 class ConcavePower(PositivePower):

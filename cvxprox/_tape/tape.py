@@ -227,9 +227,9 @@ class Tape:
 
     @property
     def has_poles(self) -> bool:
-        """Whether it divides by anything that moves, or takes the logarithm of it."""
+        """Whether a first or second derivative has no limit, near an edge or a divisor's zero."""
         operations = (batch.operation for level in self.levels for batch in level.active)
-        return bool(self.poles) or any(isinstance(op, _LOGARITHMS) for op in operations)
+        return bool(self.poles) or any(o.has_edge or isinstance(o, _LOGARITHMS) for o in operations)
 
     def sizes(self, trace: Trace) -> _Sizes:
         last = self._sizes
@@ -389,26 +389,39 @@ class Trace:
                     flat[pattern.col[is_flat]] = live[pattern.col[~is_flat]] = True
         return flat & ~live
 
-    def logarithms(self, weights: Array) -> Iterator[tuple[Array, Array, Sparse]]:
-        """The weights of logarithms in weights'outputs, their arguments, and those's gradients."""
+    def singularities(self, weights: Array) -> Iterator[tuple[Array, Array, Sparse]]:
+        """Of logarithms and quotients: gains, distances from the pole, and the latter's gradients.
+
+        A gain is what weights'outputs loses, to first order, over the whole distance.
+        """
         adjoints = None
         for depth, level in enumerate(self.tape.levels):
             for operation, inputs, slots, _ in level.active:
-                if isinstance(operation, _LOGARITHMS):
-                    adjoints = self._adjoints(weights) if adjoints is None else adjoints
-                    pattern, part = level.inputs.pattern.rows(inputs.start, inputs.stop)
-                    gradients = Sparse(pattern, self._input_gradients[depth][part])
-                    yield adjoints[slots], np.exp(self.slots[slots]), gradients
+                is_logarithm = isinstance(operation, _LOGARITHMS)
+                if not (is_logarithm or len(singular := operation.singular())):
+                    continue
+                adjoints = self._adjoints(weights) if adjoints is None else adjoints
+                u = np.exp(self.slots[slots]) if is_logarithm else self._inputs[depth][inputs]
+                gains = adjoints[level.owner[inputs]] * self._slopes[depth][inputs] * u
+                if not is_logarithm:
+                    gains *= np.isin(np.arange(len(u)), singular)
+                pattern, part = level.inputs.pattern.rows(inputs.start, inputs.stop)
+                yield gains, abs(u), Sparse(pattern, self._input_gradients[depth][part])
 
-    def on_edges(self) -> tuple[Array, Array] | None:
-        """The outputs if the roots on their brinks fell to zero, and the coordinates that move."""
+    def on_edges(self, rounding: float = 0.0) -> tuple[Array, Array] | None:
+        """The outputs if the roots on their brinks fell to zero, and the coordinates that move.
+
+        A root stays where a bound holds it, or if its input is only `rounding` of its terms.
+        """
         if not (brinks := self._brinks()):
             return None
         self.jacobian  # noqa: B018 (fills in the inputs' gradients)
         zeroed, moved = [], np.zeros(len(self.z), dtype=bool)
         for depth, (u, is_near) in enumerate(zip(self._inputs, brinks, strict=True)):
-            zeroed.append(is_near & (u > 0) & (self._room(depth, slice(0, len(u)))[0] >= u))
             pattern = self.tape.levels[depth].inputs.pattern
+            terms = Sparse(pattern, abs(self._input_gradients[depth])).times(abs(self.z))
+            below, _ = self._room(depth, slice(0, len(u)))
+            zeroed.append(is_near & (u > rounding * terms) & (u <= below))
             moved[pattern.col[zeroed[-1][pattern.row]]] = True
         if not moved.any():
             return None

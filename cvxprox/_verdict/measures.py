@@ -70,6 +70,9 @@ def _observe(point: Point, slope: Array, bending: Array) -> None:
         summands = point.trace.summands()[point.program.objective] + abs(point.value)
         sizes.first_summands = sizes.first_summands or summands
         sizes.seen = max(sizes.first_summands, summands)
+    if model.recipe.conic and len(model.lifted):
+        # Far out in a valley that never ends, its walls say nothing of what is left to gain.
+        bending = bending * np.minimum(point.units / (CANCELLED * lengths), 1.0) ** 2
     sizes.observe(lengths, slope, bending, leeway=1.0 if model.operator else 1 / CANCELLED)
 
 
@@ -95,6 +98,7 @@ class _Forces(NamedTuple):
     noise: Array  # its rounding error
     terms: Array  # that it is made of
     steepest: float  # the most that the objective changes over a natural length
+    work: float = math.inf  # the same over the point's own entries, by its slope or its curvature
 
 
 def measure(point: Point, y: Array, noisy: bool) -> Measures:
@@ -111,7 +115,7 @@ def measure(point: Point, y: Array, noisy: bool) -> Measures:
     forces = _forces(point, abs(y), point.hessian(y).absolute(), jacobian, rows, noisy)
     unexplained = abs(stationarity) - forces.noise
     by_coordinate = unexplained / (forces.scale + _TINY)
-    is_settled = largest(abs(stationarity) - SETTLED * forces.terms) == 0
+    is_settled = _is_settled(point, abs(stationarity), forces)
 
     gap = abs(float(stationarity @ point.z)) - float(forces.noise @ z_size)
     gap = max(gap, largest(unexplained * z_size))  # whose terms may cancel in that sum
@@ -132,6 +136,13 @@ def measure(point: Point, y: Array, noisy: bool) -> Measures:
     error = max(primal, dual, gap, gain, apart, curved_apart)
     residuals = Residuals(primal, dual, complementarity)
     return Measures(stationarity, residuals, gain, error, by_coordinate, by_row, is_settled)
+
+
+def _is_settled(point: Point, residual: Array, forces: _Forces) -> bool:
+    """Runaway multipliers, and the walls of a narrow valley, have terms that hide a real slope."""
+    left, value = largest(residual * abs(point.z)), abs(point.value)
+    is_hidden = left > NOISIEST * forces.work or FAINTEST * value < left < value
+    return not is_hidden and largest(residual - SETTLED * forces.terms) == 0
 
 
 def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
@@ -158,7 +169,8 @@ def _forces(
     model, sizes, lengths = point.model, point.program.sizes, point.lengths
     slope = abs(point.gradient)
     pulls = slope + jacobian.transposed_times(y_size) if rows else slope
-    terms = pulls + hessian.times(abs(point.z))
+    curving = hessian.times(abs(point.z))
+    terms, work = pulls + curving, largest((slope + curving) * abs(point.z))
     noise = ROUNDING * terms
     held: Array | float = 0.0
     if len(model.open_domains):
@@ -173,7 +185,7 @@ def _forces(
         return _Forces(slope, 1 / lengths, noise, terms, 0.0)
     _observe(point, slope, bending)
     unit, steepest = sizes.objective or 1.0, largest(slope * lengths)
-    if not (point.program.has_constant_hessian or noisy):
+    if (len(model.lifted) or not point.program.has_constant_hessian) and not noisy:
         most = max(NOISIEST * max(unit, steepest), EPSILON * sizes.first_slope)
         noise = np.minimum(noise, most / lengths + ROUNDING * held)
 
@@ -183,7 +195,7 @@ def _forces(
         natural = max(unit, steepest) / (rows.norms + _TINY)
         own = np.maximum(own, jacobian.transposed_times(np.minimum(y_size / FAKED, natural)))
     ceiling = np.maximum(unit, np.minimum(pulls * lengths, steepest)) / lengths
-    return _Forces(slope, np.minimum(own, ceiling), noise, terms, steepest)
+    return _Forces(slope, np.minimum(own, ceiling), noise, terms, steepest, work)
 
 
 def _gaps(point: Point, y: Array, rows: _Rows) -> tuple[float, float, float]:

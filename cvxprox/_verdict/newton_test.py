@@ -15,8 +15,8 @@ from .._conic.newton import newton_of
 from .._conic.quadratic import Quadratic, Scaling, Step, only_rows
 from .._linalg.sparse import Array, accumulate, largest
 from .._model.program import Point
-from .measures import objective_unit
-from .tolerances import EPSILON, FAINTEST, FAKED, INACCURATE, NOISIEST, SETTLED, SHRINKING
+from .measures import objective_unit, value_scale
+from .tolerances import EPSILON, FAINTEST, FAKED, INACCURATE, NOISIEST, ROUNDING, SETTLED, SHRINKING
 
 
 class Correction(NamedTuple):
@@ -51,31 +51,47 @@ def pole(point: Point, y: Array) -> Correction | None:
         return None
     unit = min(objective_unit(point), point.program.sizes.first_slope or math.inf)
     least = max(NOISIEST * abs(point.value), FAINTEST * unit)
-    moves = _in_logarithms(point, y, least)
+    moves = _at_singularities(point, y, least)
     moves = _behind_roots(point, y, least) if moves is None else moves
     return None if moves is None else Correction(math.inf, moves, is_pole=True)
 
 
-def _in_logarithms(point: Point, y: Array, least: float) -> Array | None:
+def _at_singularities(point: Point, y: Array, least: float) -> Array | None:
     edges = point.model.domains
     held = float(abs(y[edges]) @ abs(point.h[edges]))
-    for weights, arguments, gradients in point.trace.logarithms(point.weights(y)):
+    for gains, distances, gradients in point.trace.singularities(point.weights(y)):
         sizes = gradients.absolute()
-        is_lost = arguments <= FAKED * sizes.times(abs(point.z))
-        is_held = (arguments <= FAINTEST * sizes.times(point.lengths)) & (held > weights / 2)
-        if (falling := (weights > least) & (is_lost | is_held)).any():
+        is_lost = distances <= FAKED * sizes.times(abs(point.z))
+        is_held = (distances <= FAINTEST * sizes.times(point.lengths)) & (held > gains / 2)
+        if (falling := (gains > least) & (is_lost | is_held)).any():
             return sizes.transposed_times(falling + 0.0)
     return None
 
 
 def _behind_roots(point: Point, y: Array, least: float) -> Array | None:
     """A root's capped slope hides a pole on its edge, but the values there show it."""
-    if not (found := point.trace.on_edges()):
-        return None
-    (outputs, moved), weights = found, point.weights(y)
-    changes = (weights * (outputs - point.trace.outputs))[weights != 0]
+    changes, moves = _to_edges(point, y, 0.0)
     is_held_back = (changes > least).any()
-    return moved + 0.0 if (changes == -math.inf).any() and not is_held_back else None
+    return moves if (changes == -math.inf).any() and not is_held_back else None
+
+
+def _to_edges(point: Point, y: Array, rounding: float) -> tuple[Array, Array]:
+    """How the Lagrangian's terms change if the roots on their brinks vanish, and what moves."""
+    if not (found := point.trace.on_edges(rounding)):
+        return np.zeros(0), np.zeros(0)
+    (outputs, moved), weights = found, point.weights(y)
+    return (weights * (outputs - point.trace.outputs))[weights != 0], moved + 0.0
+
+
+def short_of_edge(point: Point, y: Array, correction: Correction) -> Correction | None:
+    """The value that roots keep where their slopes are capped, even after the Newton step."""
+    for step in (None, correction.step):
+        if step:
+            point = point.program.at(point.model.box.clip(point.z + step.d))
+        changes, moves = _to_edges(point, y, ROUNDING)
+        if not (share := -float(changes.sum()) / value_scale(point)) > INACCURATE:
+            return None
+    return Correction(share, moves)
 
 
 def newton_correction(point: Point, y: Array) -> Correction:

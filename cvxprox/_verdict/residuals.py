@@ -11,7 +11,7 @@ from .measures import (
     Residuals,
     measure,
 )
-from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau, pole
+from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau, pole, short_of_edge
 from .tolerances import COLLAPSED, INACCURATE
 
 
@@ -72,18 +72,22 @@ class Iterate:
     def correction(self) -> Correction:
         """The Newton step from here, where the residuals alone are no proof."""
         if self._correction is None:
-            point, model = self.point, self.point.model
-            if point.program.term or (model.recipe.conic and not model.operator):
-                self._correction = NO_CORRECTION  # strong convexity, or duality, bounds the error
-            elif lost := plateau(point, self.y) or pole(point, self.y):
-                self._correction = lost
-            elif not self.measures.is_settled:
-                self._correction = newton_correction(point, self.y)
-            elif point.trace.on_edges():  # the last step to an edge takes a root's value with it
-                self._correction = newton_correction(point, self.y)._replace(error=0.0)
-            else:
-                self._correction = NO_CORRECTION
+            self._correction = self._tested()
         return self._correction
+
+    def _tested(self) -> Correction:
+        point, model, y = self.point, self.point.model, self.y
+        if point.program.term or (model.recipe.conic and not model.operator):
+            return NO_CORRECTION  # strong convexity, or duality, bounds the error
+        if lost := plateau(point, y) or pole(point, y):
+            return lost
+        is_settled = self.measures.is_settled
+        if not point.trace.on_edges():
+            return NO_CORRECTION if is_settled else newton_correction(point, y)
+        # The last step to an edge is tiny, but it takes a root's whole value with it.
+        found = newton_correction(point, y)
+        found = found._replace(error=0.0) if is_settled else found
+        return short_of_edge(point, y, found) or found
 
     def within(self, tol: float) -> bool:
         is_small = max(self.residuals.largest, self.violation_gain) <= tol and not self.noisy

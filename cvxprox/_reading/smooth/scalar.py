@@ -70,7 +70,7 @@ def _power(reader: Reader, atom: Any, polarity: int) -> Form:
     else:
         form = reader.read(base)
     if positive:
-        operation = ops.PositivePower
+        operation = ops.SubquadraticPower if 1 < p < 2 else ops.PositivePower
         if 0 < p < 1 and reader.mode is Mode.SMOOTH:
             squares = p >= 0.5 and form.degree > 1 and reader.sign(base) > 0
             operation = ops.RootOfSquares if squares else ops.ConcavePower
