@@ -226,6 +226,12 @@ def test_a_divisor_without_a_start_gets_no_runaway_unit():
     assert result.value == pytest.approx((ratio + 1) ** 2 + 0.1 / ratio + 0.1)
 
 
+def test_the_shift_of_a_log_sum_exp_is_no_constant_to_take_a_unit_from():
+    x, y = cp.Variable(nonneg=True), cp.Variable(bounds=[0, 3e-6])
+    soft = cp.log_sum_exp(cp.hstack([1e6 * (x + y) + 3, 1e6 * y]))
+    assert solve(cp.Minimize(soft**1.5 + cp.log(1e6 * y))).status == cp.UNBOUNDED_INACCURATE
+
+
 def test_a_variable_takes_its_unit_from_what_it_is_added_to():
     x, y = cp.Variable(), cp.Variable(nonneg=True)
     result = solve(cp.Minimize(cp.abs(x + 1e-6) * x**2 - x + (x - 1e6 * y) ** 2))

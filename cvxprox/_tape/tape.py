@@ -220,6 +220,18 @@ class Tape:
         return [(depth, inputs) for depth, inputs in found if len(inputs)]
 
     @cached_property
+    def is_data(self) -> Array:
+        """By slot, whether no coordinate moves it. One without a derivative may still move."""
+        moves = ~self.is_constant
+        for level in self.levels:
+            row, col, _ = level.inputs.terms
+            for operation, inputs, slots, passive in level.batches:
+                if passive:
+                    moved = accumulate(row, moves[col], level.inputs.size)[inputs]
+                    moves[slots] |= accumulate(operation.owner, moved, len(slots)) > 0
+        return ~moves
+
+    @cached_property
     def roots(self) -> list[tuple[int, _Batch]]:
         """The batches of powers between 0 and 1, with their levels."""
         batches = ((depth, b) for depth, level in enumerate(self.levels) for b in level.active)
@@ -362,7 +374,7 @@ class Trace:
     def sums(self) -> list[Sums]:
         """The inputs of each level, and then the outputs."""
         tape, values = self.tape, self.jacobian
-        fixed, curved = np.where(tape.is_constant, self.slots, 0.0), ~tape.is_constant
+        fixed, curved = np.where(tape.is_data, self.slots, 0.0), ~tape.is_constant
         curved[tape.coordinates] = False
 
         def of(form: _Linear, gradients: Array) -> Sums:
