@@ -87,6 +87,14 @@ def test_a_decay_is_fitted_without_a_start_in_any_units(duration, height):
     assert [a.value / height, k.value * duration, c.value / height] == pytest.approx([5, 3, 2])
 
 
+@pytest.mark.parametrize("duration", [1e-6, 1, 1e5])
+def test_a_time_constant_is_fitted_without_a_start_in_any_units(duration):
+    t, (a, tau, c) = np.linspace(0.02, 1, 40), (cp.Variable() for _ in range(3))
+    data = 2 * (1 - np.exp(-t / 0.3)) + 0.5
+    solved(cp.Minimize(cp.sum_squares(a * (1 - cp.exp(-(duration * t) / tau)) + c - data)))
+    assert [a.value, tau.value / duration, c.value] == pytest.approx([2, 0.3, 0.5])
+
+
 @pytest.mark.parametrize("scale", [1, 1e4])
 @pytest.mark.parametrize("valley", [False, True])
 def test_an_inflection_on_a_curve_is_passed(scale, valley):

@@ -20,8 +20,7 @@ from .model import Model
 _ORDINARY = 30.0  # sizes within this factor of 1 are left unscaled: no estimate is more precise
 _NEGLIGIBLE = 1e-8  # a start this far below its estimate is a zero with a rounding error
 _ROUNDING = 1e-13  # and so is one this far below the other entries of its variable
-_ROUNDS = 5  # of estimating again at the sizes found, where there is no start
-_DRIFTING = 0.9  # a round that repeats this share of the last one's change leads nowhere
+_ROUNDS = 7  # of estimating again at the sizes found, where there is no start
 _REACH = 3  # rows through which a size is handed on
 _STEEPEST = 10.0  # the change of a row over a unit, against its terms, that is believed
 _EXTREME = 1e100
@@ -72,14 +71,12 @@ def natural_units(model: Model, start: Array) -> Array:
         return rounded(first)
     # If the estimates chase each other, those that did not depend on the guess are held fixed.
     for is_fixed in (False, is_told):
-        rounds = [first]
+        units = first
         for _ in range(_ROUNDS):
-            rounds.append(np.where(is_fixed, first, estimated(rounds[-1])[0]))
-            if (abs(np.log(rounds[-1] / rounds[-2])) < 1).all():
-                return rounded(rounds[-1])
-    # The further out a divisor is, the flatter its quotient, and the larger its next estimate.
-    before, last = np.diff(np.log(rounds[-3:]), axis=0)
-    return rounded(np.where((abs(before) > 1) & (last / before > _DRIFTING), first, rounds[-1]))
+            before, units = units, np.where(is_fixed, first, estimated(units)[0])
+            if (has_settled := abs(np.log(units / before)) < 1).all():
+                return rounded(units)
+    return rounded(np.where(has_settled, units, first))
 
 
 def _have_domains(model: Model) -> Array:
@@ -99,14 +96,18 @@ def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) ->
     rows = _without_noise(model, trace, constants[1 : 1 + model.m])
     constants[1 : 1 + model.m] = model.rows.uniform(rows)
     columns, logs, present = [], [], np.log(abs(trace.z))
-    for (pattern, slopes), sizes, affine in (*inputs, outputs._replace(constants=constants)):
+    for (pattern, slopes), sizes, affine, shrinking in (
+        *inputs,
+        outputs._replace(constants=constants),
+    ):
         estimates = np.log(sizes[pattern.row] / abs(slopes))
         if not affine.all():
             # The slope of a square depends on the coordinate itself. Then the geometric mean of
             # the two is right, and otherwise it errs on the safe, small side.
             here, guessed = present[pattern.col], missing[pattern.col]
             is_circular = ~affine[pattern.row] & (guessed | ((estimates > here) & (here > -np.inf)))
-            mean = np.where(guessed & only_affine, np.nan, (estimates + here) / 2)
+            way = np.where(guessed & shrinking, -1.0, 1.0)  # a divisor has to move the other way
+            mean = np.where(guessed & only_affine, np.nan, here + way * (estimates - here) / 2)
             estimates = np.where(is_circular, mean, estimates)
         columns.append(pattern.col)
         logs.append(estimates)
@@ -200,7 +201,7 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
 def _by_arguments(model: Model, trace: Trace, sizes: Array) -> Array:
     """With sizes from the terms that a coordinate is added to, in a function's argument."""
     columns, logs = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
-    for (pattern, slopes), _, affine in trace.sums()[:-1]:
+    for (pattern, slopes), _, affine, _ in trace.sums()[:-1]:
         terms = pattern.row_max(abs(slopes) * np.nan_to_num(sizes)[pattern.col]) * affine
         columns.append(pattern.col)
         logs.append(np.log(terms[pattern.row] / abs(slopes)))

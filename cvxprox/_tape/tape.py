@@ -54,6 +54,7 @@ class Sums(NamedTuple):
     gradients: Sparse
     constants: Array  # their sizes. That of a function's argument is at least its natural one, 1.
     affine: Array
+    shrinking: Array  # by entry of the gradients, whether its terms fall as the coordinate grows
 
 
 class _Gradients:
@@ -91,6 +92,11 @@ class _Linear:
 
     def jacobian(self, gradients: Array) -> Array:
         return accumulate(self._landing, self._factor * gradients[self._source], len(self.pattern))
+
+    def growth(self, gradients: Array) -> Array:
+        """The Jacobian of the sum of the terms' sizes, from the gradients of the slots' sizes."""
+        terms = abs(self._factor) * gradients[self._source]
+        return accumulate(self._landing, terms, len(self.pattern))
 
     def pull_back(self, weights: Array, slots: int) -> Array:
         row, col, val = self.terms
@@ -201,6 +207,7 @@ class Tape:
         self.outputs = _Linear(outputs, outputs.size, gradients)
         self.gradient_entries = len(gradients.col)
         self.is_constant = gradients.counts == 0  # by slot
+        self.gradient_places = (gradients.starts, gradients.counts)
         self.calls_user = any(node.operation.calls_user for node in nodes)
         self.bounds = (np.full(len(coordinates), -np.inf), np.full(len(coordinates), np.inf))
         self._sizes: tuple[Array, Array | None, _Sizes] | None = None
@@ -329,7 +336,7 @@ class Trace:
                         slopes[batch.inputs] = operation.first(u, value)
                 level.chain(slopes, entries, gradients)
                 self._slopes.append(slopes)
-            self._jacobian = self.tape.outputs.jacobian(gradients)
+            self._gradients, self._jacobian = gradients, self.tape.outputs.jacobian(gradients)
         return self._jacobian
 
     def hessian(self, weights: Array, exact: bool = False) -> Sparse:
@@ -376,11 +383,15 @@ class Trace:
         tape, values = self.tape, self.jacobian
         fixed, curved = np.where(tape.is_data, self.slots, 0.0), ~tape.is_constant
         curved[tape.coordinates] = False
+        slot, entry = ragged(*tape.gradient_places)
+        of_sizes = np.zeros(tape.gradient_entries)
+        of_sizes[entry] = self._gradients[entry] * np.sign(self.slots[slot])
 
         def of(form: _Linear, gradients: Array) -> Sums:
             row, col, _ = form.terms
             affine = accumulate(row, curved[col], form.size) == 0
-            return Sums(Sparse(form.pattern, gradients), abs(form.value(fixed)), affine)
+            shrinking = form.growth(of_sizes) * self.z[form.pattern.col] < 0
+            return Sums(Sparse(form.pattern, gradients), abs(form.value(fixed)), affine, shrinking)
 
         found = []
         for level, gradients in zip(tape.levels, self._input_gradients, strict=True):
