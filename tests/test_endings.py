@@ -232,6 +232,13 @@ def test_the_shift_of_a_log_sum_exp_is_no_constant_to_take_a_unit_from():
     assert solve(cp.Minimize(soft**1.5 + cp.log(1e6 * y))).status == cp.UNBOUNDED_INACCURATE
 
 
+@pytest.mark.parametrize("start", [None, 1.5, 10.0])
+def test_a_domain_that_is_only_touched_holds_nothing_back(start):
+    x = cp.Variable(value=start)
+    result = solve(cp.Minimize(cp.sqrt((x - 1) * (x - 1)) / 2 + x + x**2 / 20))
+    assert (result.status, x.value) == (cp.OPTIMAL, pytest.approx(-5))
+
+
 def test_a_variable_takes_its_unit_from_what_it_is_added_to():
     x, y = cp.Variable(), cp.Variable(nonneg=True)
     result = solve(cp.Minimize(cp.abs(x + 1e-6) * x**2 - x + (x - 1e6 * y) ** 2))

@@ -15,7 +15,7 @@ from ..._model.program import Point
 from ..._tape.operations import TIP
 from ..._verdict.measures import objective_unit
 from ..._verdict.residuals import Iterate
-from ..._verdict.tolerances import FAINTEST
+from ..._verdict.tolerances import CANCELLED, FAINTEST
 from ..shared.local_model import slope_at
 from ..shared.session import Session
 
@@ -54,6 +54,7 @@ class SecondOrderTest:
         smooth = largest(pieces) <= 1
         if not smooth:
             yield from self._other_pieces(pieces)
+        yield from self._past_touched_rows()
         definite = yield from self._directions()
         if smooth and definite and self.session.model.exact_hessian:
             self.guarantee = "local"
@@ -101,6 +102,20 @@ class SecondOrderTest:
             nudged = z.copy()
             nudged[j] -= np.copysign(_NUDGE * self._lengths[j], slopes[j] or -1.0)
             yield nudged
+
+    def _past_touched_rows(self) -> Iterator[Array]:
+        """A row such as d * d >= 0 touches zero with no slope, and its multiplier holds nothing."""
+        point, model, y = self.point, self.session.model, self.iterate.y
+        if not (holding := model.rows.inequality & ~model.linear & (y > 0)).any():
+            return
+        norms = point.jacobian.scaled(np.ones(model.m), self._lengths).row_norms()
+        holding &= (norms < CANCELLED * point.program.sizes.rows) & (y * norms > self._negligible)
+        if holding.any():
+            push = point.jacobian.transposed_times(y * holding) * self._lengths
+            z = model.box.clip(point.z + _PROBES[-1] * self._lengths * push / largest(abs(push)))
+            beyond = point.program.at(z)
+            if beyond.is_finite and (beyond.h[holding] < 0).all():
+                yield z
 
     def _doubt(self) -> float:
         """The scaled curvature that might be left at an inflection, given the slope that is left.
