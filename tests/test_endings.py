@@ -239,6 +239,13 @@ def test_a_domain_that_is_only_touched_holds_nothing_back(start):
     assert (result.status, x.value) == (cp.OPTIMAL, pytest.approx(-5))
 
 
+def test_a_bound_that_lies_on_a_pole_holds_no_minimiser():
+    x, y = cp.Variable(), cp.Variable()
+    cost = cp.pos(x / 1e-6 - y + 0.5) ** 1.5 * (x / 1e-6) + 1 - cp.inv_pos(cp.nlp.tanh(y))
+    result = solve(cp.Minimize(cost), x >= 0, y >= 0, y <= 0.9, cp.log(x / 1e-6) + y <= 0.2)
+    assert result.status == cp.UNBOUNDED_INACCURATE
+
+
 def test_a_variable_takes_its_unit_from_what_it_is_added_to():
     x, y = cp.Variable(), cp.Variable(nonneg=True)
     result = solve(cp.Minimize(cp.abs(x + 1e-6) * x**2 - x + (x - 1e6 * y) ** 2))

@@ -57,8 +57,7 @@ def pole(point: Point, y: Array) -> Correction | None:
 
 
 def _at_singularities(point: Point, y: Array, least: float) -> Array | None:
-    edges = point.model.domains
-    held = float(abs(y[edges]) @ abs(point.h[edges]))
+    held = float(abs(y * point.h) @ point.model.rows.inequality)  # by rows that are never reached
     for gains, distances, gradients in point.trace.singularities(point.weights(y)):
         sizes = gradients.absolute()
         is_lost = distances <= FAKED * sizes.times(abs(point.z))
