@@ -72,9 +72,7 @@ def strict_level_set(f: Any, level: Any, sense: int) -> Constraints:
     level = np.broadcast_to(np.asarray(level, dtype=float), f.shape)
     if isinstance(f, STEP_ATOMS):
         return level_set(f, level - 2 * sense * _error_of(level), sense)
-    if f.is_dcp():
-        return level_set(f, level, sense)
-    if (position := _monotone_argument(f)) is not None:
+    if not f.is_dcp() and (position := _monotone_argument(f)) is not None:
         inside = np.nextafter(level, -sense * np.inf)
         return strict_level_set(*_inverted(f, position, inside, sense))
     return level_set(f, level, sense)

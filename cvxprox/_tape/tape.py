@@ -378,6 +378,7 @@ class Trace:
         row, col, val = self.tape.outputs.terms
         return accumulate(row, abs(val * self.slots[col]), len(self.outputs))
 
+    @cached_property
     def sums(self) -> list[Sums]:
         """The inputs of each level, and then the outputs."""
         tape, values = self.tape, self.jacobian

@@ -98,7 +98,7 @@ class _Forces(NamedTuple):
     noise: Array  # its rounding error
     terms: Array  # that it is made of
     steepest: float  # the most that the objective changes over a natural length
-    work: float = math.inf  # the same over the point's own entries, by its slope or its curvature
+    curving: Array | None = None  # the curvature's part of the terms, if there is an objective
 
 
 def measure(point: Point, y: Array, noisy: bool) -> Measures:
@@ -140,9 +140,13 @@ def measure(point: Point, y: Array, noisy: bool) -> Measures:
 
 def _is_settled(point: Point, residual: Array, forces: _Forces) -> bool:
     """Runaway multipliers, and the walls of a narrow valley, have terms that hide a real slope."""
-    left, value = largest(residual * abs(point.z)), abs(point.value)
-    is_hidden = left > NOISIEST * forces.work or FAINTEST * value < left < value
-    return not is_hidden and largest(residual - SETTLED * forces.terms) == 0
+    if largest(residual - SETTLED * forces.terms) != 0:
+        return False
+    z_size, value = abs(point.z), abs(point.value)
+    left, work = largest(residual * z_size), math.inf
+    if forces.curving is not None:
+        work = largest((abs(point.gradient) + forces.curving) * z_size)
+    return not (left > NOISIEST * work or FAINTEST * value < left < value)
 
 
 def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
@@ -170,7 +174,7 @@ def _forces(
     slope = abs(point.gradient)
     pulls = slope + jacobian.transposed_times(y_size) if rows else slope
     curving = hessian.times(abs(point.z))
-    terms, work = pulls + curving, largest((slope + curving) * abs(point.z))
+    terms = pulls + curving
     noise = ROUNDING * terms
     held: Array | float = 0.0
     if len(model.open_domains):
@@ -195,7 +199,7 @@ def _forces(
         natural = max(unit, steepest) / (rows.norms + _TINY)
         own = np.maximum(own, jacobian.transposed_times(np.minimum(y_size / FAKED, natural)))
     ceiling = np.maximum(unit, np.minimum(pulls * lengths, steepest)) / lengths
-    return _Forces(slope, np.minimum(own, ceiling), noise, terms, steepest, work)
+    return _Forces(slope, np.minimum(own, ceiling), noise, terms, steepest, curving)
 
 
 def _gaps(point: Point, y: Array, rows: _Rows) -> tuple[float, float, float]:
