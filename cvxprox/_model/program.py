@@ -8,6 +8,7 @@ from copy import copy
 import numpy as np
 
 from .._linalg.sparse import Adder, Array, Sparse, largest
+from .._tape import diagnostics
 from .._tape.tape import Trace
 from .model import Model
 from .units import natural_units
@@ -132,7 +133,7 @@ class Point:
         if sizes.units is None:
             sizes.units = natural_units(self.model, self.z)
         if self._hides_units:
-            sizes.units, self._hides_units = self.trace.resolved(sizes.units), False
+            sizes.units, self._hides_units = diagnostics.resolved(self.trace, sizes.units), False
         return sizes.units
 
     @property

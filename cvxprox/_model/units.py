@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._linalg.sparse import Array, Sparse, accumulate, largest
+from .._tape import diagnostics
 from .._tape.tape import Trace
 from .infinite import ABSENT
 from .model import Model
@@ -88,7 +89,7 @@ def _have_domains(model: Model) -> Array:
 
 def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) -> Array:
     """What the sums with a constant say of each coordinate, or NaN."""
-    *inputs, outputs = trace.sums
+    *inputs, outputs = diagnostics.sums(trace)
     # A bound only limits a size, and the constants of an atom's cones are not the user's.
     telling = outputs.constants < ABSENT / 10
     telling[0] = telling[1 + model.lifted] = telling[1 + model.box.inequalities.row] = False
@@ -166,7 +167,9 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
     """Sizes for the coordinates that meet no constant: from their neighbours in the rows."""
     slopes = Sparse(model.jacobian, abs(trace.jacobian[model.jacobian_entries]))
     row, col = slopes.pattern.row, slopes.pattern.col
-    constants = trace.sums[-1].constants[1 : 1 + model.m] * (slopes.pattern.counts != 1)
+    constants = diagnostics.sums(trace)[-1].constants[1 : 1 + model.m] * (
+        slopes.pattern.counts != 1
+    )
     constants = _without_noise(model, trace, np.where(constants < ABSENT / 10, constants, 0.0))
     most = np.full(model.m, np.inf)
     if len(model.open_domains):  # near an edge, a slope holds over no distance at all
@@ -201,7 +204,7 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
 def _by_arguments(model: Model, trace: Trace, sizes: Array) -> Array:
     """With sizes from the terms that a coordinate is added to, in a function's argument."""
     columns, logs = [np.zeros(0, dtype=np.intp)], [np.zeros(0)]
-    for (pattern, slopes), _, affine, _ in trace.sums[:-1]:
+    for (pattern, slopes), _, affine, _ in diagnostics.sums(trace)[:-1]:
         terms = pattern.row_max(abs(slopes) * np.nan_to_num(sizes)[pattern.col]) * affine
         columns.append(pattern.col)
         logs.append(np.log(terms[pattern.row] / abs(slopes)))

@@ -15,6 +15,7 @@ from .._reading.nonsmooth import nonlinear
 from .._reading.reader import Mode, Reader, given_values
 from .._reading.survey import VARIABLE, Survey
 from .._reading.variables import Placement
+from .._tape import diagnostics
 from .._tape.builder import Builder
 from .._tape.directional import Directional
 from .._tape.forms import stack
@@ -79,7 +80,7 @@ class Linearised:
 
 
 def has_kink(trace: Trace, weights: Array) -> bool:
-    return bool((trace.kinks(weights, 0.0) > 1).any())
+    return bool((diagnostics.kinks(trace, weights, 0.0) > 1).any())
 
 
 def jumps(trace: Trace, direction: Array, reach: float, lengths: Array) -> Array:

@@ -18,10 +18,9 @@ from .._linalg.sparse import Array, Pattern, Sparse, accumulate, ragged
 from . import operations as ops
 from .blocks import ChainRule
 from .forms import Form, stack
-from .operations import BRINK, Maximum, Operation, Root
-from .user_code import UserCode
+from .operations import BRINK, Operation, Root
 
-_LOGARITHMS = (ops.Log, ops.Log1p)
+LOGARITHMS = (ops.Log, ops.Log1p)
 
 
 class Node(NamedTuple):
@@ -46,15 +45,6 @@ class _Sizes(NamedTuple):
 
     slots: Array
     inputs: list[Array]  # of each level
-
-
-class Sums(NamedTuple):
-    """Linear forms of the slots, at a point."""
-
-    gradients: Sparse
-    constants: Array  # their sizes. That of a function's argument is at least its natural one, 1.
-    affine: Array
-    shrinking: Array  # by entry of the gradients, whether its terms fall as the coordinate grows
 
 
 class _Gradients:
@@ -248,7 +238,7 @@ class Tape:
     def has_poles(self) -> bool:
         """Whether a first or second derivative has no limit, near an edge or a divisor's zero."""
         operations = (batch.operation for level in self.levels for batch in level.active)
-        return bool(self.poles) or any(o.has_edge or isinstance(o, _LOGARITHMS) for o in operations)
+        return bool(self.poles) or any(o.has_edge or isinstance(o, LOGARITHMS) for o in operations)
 
     def sizes(self, trace: Trace) -> _Sizes:
         last = self._sizes
@@ -290,6 +280,7 @@ class Trace:
     """
 
     units: Array | None = None  # the natural sizes of the coordinates, where they are not 1
+    sums: list[Any] | None = None  # kept here by `diagnostics.sums`
     moves_parameters = False  # whether slopes in Parameters are worth calls of the user's code
 
     def __init__(
@@ -378,146 +369,11 @@ class Trace:
         row, col, val = self.tape.outputs.terms
         return accumulate(row, abs(val * self.slots[col]), len(self.outputs))
 
-    @cached_property
-    def sums(self) -> list[Sums]:
-        """The inputs of each level, and then the outputs."""
-        tape, values = self.tape, self.jacobian
-        fixed, curved = np.where(tape.is_data, self.slots, 0.0), ~tape.is_constant
-        curved[tape.coordinates] = False
-        slot, entry = ragged(*tape.gradient_places)
-        of_sizes = np.zeros(tape.gradient_entries)
-        of_sizes[entry] = self._gradients[entry] * np.sign(self.slots[slot])
-
-        def of(form: _Linear, gradients: Array) -> Sums:
-            row, col, _ = form.terms
-            affine = accumulate(row, curved[col], form.size) == 0
-            shrinking = form.growth(of_sizes) * self.z[form.pattern.col] < 0
-            return Sums(Sparse(form.pattern, gradients), abs(form.value(fixed)), affine, shrinking)
-
-        found = []
-        for level, gradients in zip(tape.levels, self._input_gradients, strict=True):
-            found.append(of(level.inputs, gradients))
-            for operation, inputs, _, _ in level.active:
-                found[-1].constants[inputs] = operation.natural_sizes(found[-1].constants[inputs])
-        return [*found, of(tape.outputs, values)]
-
-    def saturated(self, faint: float) -> Array:
-        """The coordinates that enter functions such as exp or tanh only where those are flat."""
-        self.jacobian  # noqa: B018 (fills in the slopes)
-        flat, live = np.zeros((2, len(self.z)), dtype=bool)
-        for level, slopes in zip(self.tape.levels, self._slopes, strict=True):
-            for operation, inputs, _, _ in level.active:
-                if operation.saturates:
-                    pattern, _ = level.inputs.pattern.rows(inputs.start, inputs.stop)
-                    is_flat = (abs(slopes[inputs]) <= faint)[pattern.row]
-                    flat[pattern.col[is_flat]] = live[pattern.col[~is_flat]] = True
-        return flat & ~live
-
-    def singularities(self, weights: Array) -> Iterator[tuple[Array, Array, Sparse]]:
-        """Of logarithms and quotients: gains, distances from the pole, and the latter's gradients.
-
-        A gain is what weights'outputs loses, to first order, over the whole distance.
-        """
-        adjoints = None
-        for depth, level in enumerate(self.tape.levels):
-            for operation, inputs, slots, _ in level.active:
-                is_logarithm = isinstance(operation, _LOGARITHMS)
-                if not (is_logarithm or len(singular := operation.singular())):
-                    continue
-                adjoints = self._adjoints(weights) if adjoints is None else adjoints
-                u = np.exp(self.slots[slots]) if is_logarithm else self._inputs[depth][inputs]
-                gains = adjoints[level.owner[inputs]] * self._slopes[depth][inputs] * u
-                if not is_logarithm:
-                    gains *= np.isin(np.arange(len(u)), singular)
-                pattern, part = level.inputs.pattern.rows(inputs.start, inputs.stop)
-                yield gains, abs(u), Sparse(pattern, self._input_gradients[depth][part])
-
-    def on_edges(self, rounding: float = 0.0) -> tuple[Array, Array] | None:
-        """The outputs if the roots on their brinks fell to zero, and the coordinates that move.
-
-        A root stays where a bound holds it, or if its input is only `rounding` of its terms.
-        """
-        if not (brinks := self._brinks()):
-            return None
-        self.jacobian  # noqa: B018 (fills in the inputs' gradients)
-        zeroed, moved = [], np.zeros(len(self.z), dtype=bool)
-        for depth, (u, is_near) in enumerate(zip(self._inputs, brinks, strict=True)):
-            pattern = self.tape.levels[depth].inputs.pattern
-            terms = Sparse(pattern, abs(self._input_gradients[depth])).times(abs(self.z))
-            below, _ = self._room(depth, slice(0, len(u)))
-            zeroed.append(is_near & (u > rounding * terms) & (u <= below))
-            moved[pattern.col[zeroed[-1][pattern.row]]] = True
-        if not moved.any():
-            return None
-        return Trace(self.tape, self.given, self.z, zeroed=zeroed).outputs, moved
-
     def crosses_pole(self, other: Trace) -> bool:
         return any(
             ((self._inputs[depth][inputs] > 0) != (other._inputs[depth][inputs] > 0)).any()
             for depth, inputs in self.tape.poles
         )
-
-    def contradicted(self) -> list[str]:
-        """The names of the user's functions whose derivatives their values refute here."""
-        self.jacobian  # noqa: B018 (makes the calls)
-        return [
-            name
-            for operation, *_ in self._operations()
-            if isinstance(operation, UserCode)
-            for name in operation.contradicted()
-        ]
-
-    def resolved(self, units: Array) -> Array:
-        """`units`, or smaller ones where a function of the user's shows finer detail here."""
-        self.jacobian  # noqa: B018 (fills in the inputs' gradients)
-        finest = units.copy()
-        for depth, level in enumerate(self.tape.levels):
-            for batch in level.active:
-                if isinstance(code := self._at(depth, batch)[0], UserCode):
-                    pattern, part = level.inputs.pattern.rows(batch.inputs.start, batch.inputs.stop)
-                    moves = code.details()[pattern.row] / abs(self._input_gradients[depth][part])
-                    np.fmin.at(finest, pattern.col, moves)
-        return finest if (finest < units).any() else units
-
-    def kinks(self, weights: Array, negligible: float) -> Array:
-        """For each nonsmooth output that matters to weights'outputs, how many pieces meet here."""
-        counts = [np.zeros(0)]
-        shares = None
-        for operation, u, value, slots in self._operations():
-            pieces = operation.pieces(u, value)
-            if pieces is not None:
-                shares = self._shares(weights) if shares is None else shares
-                counts.append(np.where(shares[slots] > negligible, pieces, 1.0))
-        return np.concatenate(counts)
-
-    def choices(self) -> Array:
-        """In the order of `kinks`, the piece that each output is on; -1 if pieces have no names."""
-        chosen = [np.zeros(0, dtype=np.intp)]
-        for operation, u, value, _ in self._operations():
-            if isinstance(operation, Maximum):
-                chosen.append(operation.chosen(u, value))
-            elif type(operation).pieces is not Operation.pieces:
-                chosen.append(np.full(len(value), -1))
-        return np.concatenate(chosen)
-
-    def crossings(self, weights: Array, negligible: float, most: int) -> list[Array]:
-        """For the nearest kinks of maxima that matter, the shortest step that reaches each."""
-        found, matters = [], self._shares(weights) > negligible
-        for depth, level in enumerate(self.tape.levels):
-            for batch in level.active:
-                operation, u, value = self._at(depth, batch)
-                if not isinstance(operation, Maximum):
-                    continue
-                best, second = operation.chosen(u, value), operation.runners_up(u, value)
-                gaps = value - u[second]
-                apart = ~operation.ties(u, value)[second] & matters[batch.slots]
-                gradients = Sparse(level.inputs.pattern, self._input_gradients[depth])
-                for k in apart.nonzero()[0][gaps[apart].argsort()[:most]]:
-                    difference = np.zeros(level.inputs.size)
-                    difference[batch.inputs][[second[k], best[k]]] = 1.0, -1.0
-                    normal = gradients.transposed_times(difference)
-                    found += [normal * gaps[k] / (normal @ normal)] if normal.any() else []
-        return sorted(found, key=lambda step: step @ step)[:most]
 
     def _at(self, depth: int, batch: _Batch) -> tuple[Operation, Array, Array]:
         """A batch's operation as it is at this point, its inputs and its outputs."""
@@ -562,11 +418,6 @@ class Trace:
         for depth, level in enumerate(self.tape.levels):
             for batch in level.active:
                 yield *self._at(depth, batch), batch.slots
-
-    def _shares(self, weights: Array) -> Array:
-        """How much weights'outputs changes if a slot does by its size."""
-        sizes = np.maximum(self.tape.sizes(self).slots, abs(self.slots))
-        return abs(self._adjoints(weights)) * sizes
 
     def _adjoints(self, weights: Array, blunt: bool = False) -> Array:
         """The derivative of weights'outputs with respect to each operation's output."""

@@ -15,6 +15,7 @@ from .._conic.newton import newton_of
 from .._conic.quadratic import Quadratic, Scaling, Step, only_rows
 from .._linalg.sparse import Array, accumulate, largest
 from .._model.program import Point
+from .._tape import diagnostics
 from .measures import objective_unit, value_scale
 from .tolerances import EPSILON, FAINTEST, FAKED, INACCURATE, NOISIEST, ROUNDING, SETTLED, SHRINKING
 
@@ -34,7 +35,7 @@ NO_CORRECTION = Correction(0.0, np.zeros(0))
 
 def plateau(point: Point, y: Array) -> Correction | None:
     """The coordinates whose slopes do not cancel, and are small only because exp or the like is."""
-    flat = point.trace.saturated(FAINTEST)
+    flat = diagnostics.saturated(point.trace, FAINTEST)
     if not flat.any():
         return None
     pattern, lengths = point.model.tape.outputs.pattern, point.lengths
@@ -58,7 +59,7 @@ def pole(point: Point, y: Array) -> Correction | None:
 
 def _at_singularities(point: Point, y: Array, least: float) -> Array | None:
     held = float(abs(y * point.h) @ point.model.rows.inequality)  # by rows that are never reached
-    for gains, distances, gradients in point.trace.singularities(point.weights(y)):
+    for gains, distances, gradients in diagnostics.singularities(point.trace, point.weights(y)):
         sizes = gradients.absolute()
         is_lost = distances <= FAKED * sizes.times(abs(point.z))
         is_held = (distances <= FAINTEST * sizes.times(point.lengths)) & (held > gains / 2)
@@ -76,7 +77,7 @@ def _behind_roots(point: Point, y: Array, least: float) -> Array | None:
 
 def _to_edges(point: Point, y: Array, rounding: float) -> tuple[Array, Array]:
     """How the Lagrangian's terms change if the roots on their brinks vanish, and what moves."""
-    if not (found := point.trace.on_edges(rounding)):
+    if not (found := diagnostics.on_edges(point.trace, rounding)):
         return np.zeros(0), np.zeros(0)
     (outputs, moved), weights = found, point.weights(y)
     return (weights * (outputs - point.trace.outputs))[weights != 0], moved + 0.0

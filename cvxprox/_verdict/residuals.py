@@ -6,6 +6,7 @@ import math
 
 from .._linalg.sparse import Array
 from .._model.program import Point
+from .._tape import diagnostics
 from .measures import (
     Measures,
     Residuals,
@@ -82,7 +83,7 @@ class Iterate:
         if lost := plateau(point, y) or pole(point, y):
             return lost
         is_settled = self.measures.is_settled
-        if not point.trace.on_edges():
+        if not diagnostics.on_edges(point.trace):
             return NO_CORRECTION if is_settled else newton_correction(point, y)
         # The last step to an edge is tiny, but it takes a root's whole value with it.
         found = newton_correction(point, y)

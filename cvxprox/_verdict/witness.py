@@ -32,6 +32,7 @@ from .._model.evaluation import Evaluation, NoValue
 from .._model.program import Point
 from .._reading.source import Source
 from .._reading.survey import VARIABLE
+from .._tape import diagnostics
 from .._tape.forms import ROUNDING
 from .conditions import Condition, Interval, are_equal, of_attributes, of_constraint
 from .measures import value_scale
@@ -64,7 +65,7 @@ class Candidate:
         """The residuals rest on the derivatives that came with the user's functions."""
         if not self.model.source.functions:
             return None
-        found = self._point.trace.contradicted()
+        found = diagnostics.contradicted(self._point.trace)
         return f"the `jacobian` of {found[0]} disagrees with its values" if found else None
 
 

@@ -16,6 +16,7 @@ from ..._model.model import Model, Recipe
 from ..._model.program import Point
 from ..._reading.source import Source
 from ..._reading.survey import KINK, MISSIGNED
+from ..._tape import diagnostics
 from ..._tape import operations as ops
 from ..shared.session import Session, Workspace
 from ..shared.start import Start, admissible
@@ -33,7 +34,7 @@ def relaxed_start(session: Session, start: Start) -> Array:
         return _shrunk(point) if session.source.survey.found & KINK else start.z
     if _cones_dwarf(session.model):
         return start.z
-    has_pieces = len(point.trace.choices()) > 0
+    has_pieces = len(diagnostics.choices(point.trace)) > 0
     z = _without_nonlinear_rows(session, point) if has_pieces else _relaxed(session, point)
     return start.z if z is None else np.where(np.isnan(z), point.z, z + _TRACE * (point.z - z))
 

@@ -12,6 +12,7 @@ from ..._linalg.factor import is_dominant
 from ..._linalg.saddle import REGULARIZATION
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
+from ..._tape import diagnostics
 from ..._tape.operations import TIP
 from ..._verdict.measures import objective_unit
 from ..._verdict.residuals import Iterate
@@ -50,7 +51,7 @@ class SecondOrderTest:
     def escape_points(self, explore: bool = False) -> Iterator[Array]:
         """With `explore`, some lie across kinks that are near this point but not at it."""
         weights = self.point.weights(self.iterate.y)
-        pieces = self.point.trace.kinks(weights, self._negligible)
+        pieces = diagnostics.kinks(self.point.trace, weights, self._negligible)
         smooth = largest(pieces) <= 1
         if not smooth:
             yield from self._other_pieces(pieces)
@@ -60,14 +61,16 @@ class SecondOrderTest:
             self.guarantee = "local"
         if explore and len(pieces):
             # Pieces that are nearly active, as in Pang, Razaviyayn and Alvarado (2017).
-            for step in self.point.trace.crossings(weights, self._negligible, _NEIGHBOURS):
+            for step in diagnostics.crossings(
+                self.point.trace, weights, self._negligible, _NEIGHBOURS
+            ):
                 if largest(abs(step) / self._lengths) <= _NEAR:
                     yield self.point.z + 1.1 * step
 
     def settle(self) -> str:
         """The guarantee of a point that stays where it is, whatever the leads."""
         weights = self.point.weights(self.iterate.y)
-        if largest(self.point.trace.kinks(weights, self._negligible)) > 1:
+        if largest(diagnostics.kinks(self.point.trace, weights, self._negligible)) > 1:
             return "critical"
         return "stationary" if next(self.escape_points(), None) is not None else self.guarantee
 
@@ -76,7 +79,7 @@ class SecondOrderTest:
         model, tied = self.session.model, pieces > 1
         combinations = np.prod(pieces[tied].clip(max=_MOST_PIECES + 1)[: _MOST_PIECES + 1])
         wanted = combinations - 1 if combinations <= _MOST_PIECES else _SAMPLED_PIECES
-        seen = {self.point.trace.choices()[tied].tobytes()}
+        seen = {diagnostics.choices(self.point.trace)[tied].tobytes()}
         random, tried = np.random.default_rng(0), 0
         self.guarantee = "critical"
         if np.isinf(pieces).any():
@@ -84,7 +87,7 @@ class SecondOrderTest:
         for _ in range(int(10 * wanted)):
             nudge = _NUDGE * self._lengths * random.uniform(-1, 1, model.n)
             for z in (self.point.z + nudge, self.point.z - nudge):
-                choices = model.trace(z).choices()[tied]
+                choices = diagnostics.choices(model.trace(z))[tied]
                 if choices.min() < 0 or choices.tobytes() not in seen:
                     seen.add(choices.tobytes())
                     tried += 1

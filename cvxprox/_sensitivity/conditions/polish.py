@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
+from ..._tape import diagnostics
 from ..._tape.tape import Trace
 from ..._verdict.tolerances import ROUNDING
 from .. import names
@@ -36,7 +37,7 @@ def polished(point: Point, y: Array) -> tuple[Face, str | None]:
         return face, f"{names.rows(model, touching)} touch, which makes its conditions degenerate"
     if model.operator:
         weights[model.operator.first :] = 1.0
-    if np.isinf(face.point.trace.kinks(weights, 0.0)).any():
+    if np.isinf(diagnostics.kinks(face.point.trace, weights, 0.0)).any():
         return face, "a norm or an eigenvalue outside the DCP rules has no known curvature there"
     return face, None
 
