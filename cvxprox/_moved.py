@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -25,16 +26,16 @@ _MOVED = {
 }
 
 
-class _OldModule(ModuleType):
-    """Loads a class from its present home when it is asked for."""
-
-    def __getattr__(self, name: str) -> Any:
-        home = _MOVED[self.__name__.partition(".")[2]].get(name)
-        if home is None:
-            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f".{home}", __package__), name)
+def moved(module: str, name: str) -> Any:
+    """Loads a class from its present home."""
+    home = _MOVED[module.partition(".")[2]].get(name)
+    if home is None:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(import_module(f".{home}", __package__), name)
 
 
 def register_old_modules() -> None:
-    for name in (f"{__package__}.{old}" for old in _MOVED):
-        sys.modules[name] = _OldModule(name)
+    """Stands in for the modules that are gone. One that still exists calls `moved` itself."""
+    for name in (f"{__package__}.{old}" for old in _MOVED if old != "_kkt"):
+        sys.modules[name] = ModuleType(name)
+        vars(sys.modules[name])["__getattr__"] = partial(moved, name)

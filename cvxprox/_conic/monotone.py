@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.sparse import Sparse
-from .quadratic import Quadratic, Step
+from .._kkt.quadratic import Quadratic, Step
 from .solver import Answer, ConicSolver, Outcome
 
 

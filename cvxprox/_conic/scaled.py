@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from .._linalg.sparse import Array
-from .quadratic import Quadratic, Scaling
+from .._kkt.quadratic import Quadratic, Scaling
 from .solver import Answer, ConicSolver
 
 

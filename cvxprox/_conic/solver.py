@@ -18,7 +18,7 @@ from .._cones import Exponential, PowerCone, Rows, SecondOrder, Semidefinite
 from .._cones.semidefinite import triangle
 from .._errors import Interrupted, ModelError
 from .._linalg.sparse import Array, Sparse
-from .quadratic import Quadratic, Step
+from .._kkt.quadratic import Quadratic, Step
 from .settings import accuracy_options, silenced, with_time_limit
 from .statement import state
 

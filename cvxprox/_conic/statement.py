@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from .._cones import Cone, PowerCone, SecondOrder, Semidefinite
 from .._cones.semidefinite import triangle
 from .._linalg.sparse import Array, Sparse
-from .quadratic import Quadratic
+from .._kkt.quadratic import Quadratic
 
 _LEGIBLE = 20
 _Stated = tuple[cp.Constraint, Array, Callable[..., Array]]  # with its rows, and their multipliers

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .saddle import SaddlePoint
+from .._kkt.saddle import SaddlePoint
 from .sparse import Array, Sparse
 
 _USUAL = 1e-8  # against the stiffness of a coordinate, or the give of a row

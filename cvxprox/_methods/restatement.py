@@ -11,7 +11,7 @@ import numpy as np
 from .. import _cvxpy
 from .._conic.convexify import Convexifier
 from .._conic.monotone import symmetric_part
-from .._conic.quadratic import Quadratic, only_rows
+from .._kkt.quadratic import Quadratic, only_rows
 from .._conic.statement import state
 from .._errors import ModelError
 from .._linalg.sparse import Array, largest

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._conic.quadratic import Quadratic, Step
+from .._kkt.quadratic import Quadratic, Step
 from .._engines.shared.session import Session
 from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._model.infinite import ABSENT

@@ -12,7 +12,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from .._conic.quadratic import Quadratic, only_rows
+from .._kkt.quadratic import Quadratic, only_rows
 from .._conic.solver import Answer, Outcome
 from .._engines.shared.session import Session, Workspace
 from .._errors import ModelError

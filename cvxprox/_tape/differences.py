@@ -42,6 +42,7 @@ class Estimate(NamedTuple):
     one_sided: Array
     roughness: Array  # the higher differences, against the lower ones
     scale: Array  # of the slope over the input's size, which does not vanish at a minimum
+    noise: Array  # of the slope, as the values' rounding and their fourth difference show it
 
     @property
     def length(self) -> Array:
@@ -104,7 +105,8 @@ def _stencil(
         first, last = first.any(), last.any()
     below = np.where(~one_sided & first & ~last, 0.0, below)
     above = np.where(~one_sided & last & ~first, 0.0, above)
-    parts = np.broadcast_arrays(slope / step, step, one_sided, roughness, abs(scale / step))
+    noise = (rounding + np.minimum(abs(fourth), _NOISE * scale)) / abs(step)
+    parts = np.broadcast_arrays(slope / step, step, one_sided, roughness, abs(scale / step), noise)
     return Estimate(*parts), below, above
 
 

@@ -50,6 +50,7 @@ class Operation:
     saturates: ClassVar = False  # whether it is, and the function is flat far out on some side
     is_relative: ClassVar = False  # whether its derivatives or pieces depend on `surroundings`
     calls_user: ClassVar = False  # whether it runs the user's code
+    hidden_rounding: ClassVar = 1.0  # how many operations' rounding errors its value may hold
     domain: ClassVar = (-np.inf, np.inf)  # of its first input, with an infinite slope at the edge
 
     blocks: Sequence[Block] = ()  # of second derivatives, beside those of the `pairs`
@@ -80,6 +81,14 @@ class Operation:
     def second(self, u: Array, value: Array) -> Array:
         """The second derivative for each of the `pairs`."""
         raise NotImplementedError
+
+    def slope_rounding(self, slopes: Array) -> Array:
+        """The error of each input's slope, in roundings of one operation, for exact inputs."""
+        if self.hidden_rounding == 1:
+            return abs(slopes)
+        steepest = np.zeros(self.size)
+        np.maximum.at(steepest, self.owner, abs(slopes))
+        return self.hidden_rounding * steepest[self.owner]
 
     def products(self, u: Array, weights: Array, directions: Sequence[Any]) -> Iterator[Array]:
         """For each of the `blocks`, the Hessian of weights'outputs times its matrix of directions.
@@ -474,6 +483,7 @@ class Opaque(Operation):
     """
 
     is_relative = True
+    hidden_rounding = 100.0
     MOST_INPUTS: ClassVar = 100
     _DIFFERENCE: ClassVar = 1e-6
     _JUMP: ClassVar = 1e-2  # a gradient that moves this much over _DIFFERENCE has met a kink

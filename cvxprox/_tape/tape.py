@@ -92,6 +92,22 @@ class _Linear:
         row, col, val = self.terms
         return accumulate(col, val * weights[row], slots)
 
+    @cached_property
+    def _sizes(self) -> Array:
+        """Of the coefficients. The error of a long sum grows with the root of its length."""
+        row, col, val = self.terms
+        counts = np.maximum(np.bincount(row)[row], np.bincount(col)[col])
+        return abs(val) * np.maximum(np.sqrt(counts) / 4, 1)
+
+    def bound(self, slots: Array) -> Array:
+        """The rounding bound of each entry, from those of the slots."""
+        row, col, _ = self.terms
+        return accumulate(row, self._sizes * slots[col], self.size)
+
+    def pull_back_sizes(self, weights: Array, slots: int) -> Array:
+        row, col, _ = self.terms
+        return accumulate(col, self._sizes * weights[row], slots)
+
 
 class _Level:
     """The operations whose inputs are known at the same time."""

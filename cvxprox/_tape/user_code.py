@@ -86,6 +86,10 @@ class UserCode(Operation):
         ]
         return np.concatenate([u[:0], *parts])
 
+    def slope_rounding(self, slopes: Array) -> Array:
+        noise = np.concatenate([call.noise().T.ravel() for call in self._calls])
+        return self.hidden_rounding * abs(slopes) + noise / np.finfo(float).eps
+
     def products(self, u: Array, weights: Array, directions: Sequence[Any]) -> Iterator[Array]:
         moves = iter(directions)
         for call, (code, outputs, _) in zip(self._calls, self._uses, strict=True):
@@ -129,6 +133,13 @@ class _Call:
         for j in self._moving:
             slopes[j] = self._estimate(j).slope
         return slopes
+
+    def noise(self) -> Array:
+        """Of the slopes that are differences."""
+        noise = np.zeros(self.jacobian.shape)
+        for j in self._moving if self._given is None else ():
+            noise[j] = self._estimate(j).noise
+        return noise
 
     def is_contradicted(self) -> bool:
         if self._given is None:

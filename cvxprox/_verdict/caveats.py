@@ -5,7 +5,7 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from .._conic.newton import NEGATIVE
+from .._kkt.newton import NEGATIVE
 from .._errors import listing, quote
 from .._linalg.factor import Definiteness
 from .._linalg.sparse import Array, largest

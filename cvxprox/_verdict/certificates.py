@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._conic.quadratic import Quadratic, Scaling
+from .._kkt.quadratic import Quadratic, Scaling
 from .._linalg.sparse import Array, largest
 from .._model.program import Point
 from .._reading.survey import MISSIGNED

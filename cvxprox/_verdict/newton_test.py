@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._conic.newton import newton_of
-from .._conic.quadratic import Quadratic, Scaling, Step, only_rows
+from .._kkt.newton import newton_of
+from .._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from .._linalg.sparse import Array, accumulate, largest
 from .._model.program import Point
 from .._tape import diagnostics

@@ -111,7 +111,7 @@ def test_a_re_solve_keeps_the_active_set(capsys):
 
 def test_the_clock_is_read_before_each_factorisation(monkeypatch):
     from cvxprox._conic import solver
-    from cvxprox._linalg.saddle import SaddlePoint
+    from cvxprox._kkt.saddle import SaddlePoint
 
     count, factor, clock = [0], SaddlePoint.factor, solver.time.perf_counter
 

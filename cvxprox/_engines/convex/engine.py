@@ -8,7 +8,7 @@ from itertools import chain, islice
 import cvxpy as cp
 import numpy as np
 
-from ..._conic.quadratic import Quadratic, only_rows
+from ..._kkt.quadratic import Quadratic, only_rows
 from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
 from ..._errors import Halt, Interrupted, ModelError

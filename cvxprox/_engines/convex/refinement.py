@@ -8,13 +8,13 @@ from itertools import islice
 import numpy as np
 
 from ..._cones import Rows
-from ..._conic.quadratic import Quadratic, Scaling, Step, only_rows
+from ..._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import largest
 from ..._verdict.residuals import Iterate
 from ..interior.engine import InteriorSteps
 from ..shared.session import Session
-from .penalized import refine_penalized
+from ..._kkt.penalized import refine_penalized
 
 _POLISHES = 3
 ROUNDS = 8

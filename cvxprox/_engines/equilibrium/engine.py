@@ -18,7 +18,7 @@ import numpy as np
 
 from ..._conic.convexify import least_shift
 from ..._conic.monotone import solve_monotone, symmetric_part
-from ..._conic.quadratic import Quadratic, Scaling, Step
+from ..._kkt.quadratic import Quadratic, Scaling, Step
 from ..._conic.solver import Outcome
 from ..._errors import Halt, Interrupted, ModelError
 from ..._linalg.factor import Definiteness

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality
 
-from ..._conic.quadratic import Quadratic, Scaling, only_rows
+from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._conic.solver import Outcome
 from ..._errors import ModelError
 from ..._linalg.sparse import Array, largest

@@ -6,10 +6,10 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from ..._conic.newton import NEGATIVE
-from ..._conic.quadratic import Quadratic, Scaling, Step
+from ..._kkt.newton import NEGATIVE
+from ..._kkt.quadratic import Quadratic, Scaling, Step
 from ..._linalg.factor import is_dominant
-from ..._linalg.saddle import REGULARIZATION
+from ..._kkt.saddle import REGULARIZATION
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._tape import diagnostics

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._conic.quadratic import Quadratic, Scaling, only_rows
+from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import Array, Sparse

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._conic.quadratic import Quadratic, Scaling
+from ..._kkt.quadratic import Quadratic, Scaling
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._verdict.measures import objective_unit

@@ -5,7 +5,7 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from ..._conic.quadratic import Quadratic, Scaling, only_rows
+from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import Sparse, largest
 from ..._model.program import Point

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._conic.convexify import Convexifier
-from ..._conic.newton import Newton, newton_of
+from ..._kkt.newton import Newton, newton_of
 from ..._conic.solver import ConicSolver
 from ..._linalg.sparse import Array
 from ..._model.model import Model, Recipe

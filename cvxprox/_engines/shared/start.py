@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._conic.quadratic import Quadratic, Scaling
+from ..._kkt.quadratic import Quadratic, Scaling
 from ..._conic.solver import Outcome
 from ..._errors import ModelError
 from ..._linalg.sparse import Array, Pattern, Sparse, largest

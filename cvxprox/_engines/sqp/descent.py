@@ -14,7 +14,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from ..._conic.quadratic import Step
+from ..._kkt.quadratic import Step
 from ..._conic.solver import Outcome
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._conic.quadratic import Step
+from ..._kkt.quadratic import Step
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._verdict.residuals import Iterate

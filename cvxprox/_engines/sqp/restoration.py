@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._conic.quadratic import Quadratic, Scaling, Step
+from ..._kkt.quadratic import Quadratic, Scaling, Step
 from ..._linalg.sparse import Array, Sparse, largest
 from ..._model.program import Point
 from ..._verdict.residuals import Iterate

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._conic.quadratic import Step
+from ..._kkt.quadratic import Step
 from ..._errors import Endless, Halt
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point

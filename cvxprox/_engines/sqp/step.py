@@ -10,8 +10,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._conic.convexify import Convexifier
-from ..._conic.newton import Newton
-from ..._conic.quadratic import Quadratic, Step
+from ..._kkt.newton import Newton
+from ..._kkt.quadratic import Quadratic, Step
 from ..._conic.solver import ConicSolver, Outcome
 from ..._linalg.sparse import Array, Sparse
 

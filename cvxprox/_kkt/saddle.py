@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .factor import Adaptive, DenseLdl, Lu, symmetric_factors
-from .sparse import Array, Pattern, Sparse, largest
+from .._linalg.factor import Adaptive, DenseLdl, Lu, symmetric_factors
+from .._linalg.sparse import Array, Pattern, Sparse, largest
 
 REGULARIZATION = 1e-8  # of both blocks of the matrix that is factored; refinement undoes it
 _MOST_FILL = 4e6  # of the order times the longest row

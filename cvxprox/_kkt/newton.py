@@ -13,7 +13,7 @@ import numpy as np
 
 from .._cones import Semidefinite
 from .._linalg.factor import is_dominant
-from .._linalg.saddle import SaddlePoint
+from .saddle import SaddlePoint
 from .._linalg.sparse import Array, Pattern, Sparse, largest
 from .._model.model import Model
 from .quadratic import Quadratic, Step

@@ -1,0 +1,77 @@
+"""Running error bounds: how much of a trace's values and slopes rounding alone can explain.
+
+A bound is the sum of the sizes of the terms that make up a number, each times the number's
+sensitivity to it (Higham, Accuracy and Stability of Numerical Algorithms, section 3.3). Times the
+rounding of one operation, it bounds the error to first order. It depends on the point alone.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._linalg.sparse import Array, accumulate, largest
+from .tape import Trace
+
+_RANGE = 1e-24  # of the largest entry, which is the least size that another counts with
+_LOST = 1e-13  # a number this small against its bound has no correct digit to speak of
+
+
+def with_floor(sizes: Array) -> Array:
+    """A decaying sequence has entries that no linear solver resolves, however well it is scaled."""
+    return np.maximum(sizes, _RANGE * largest(sizes))
+
+
+class Rounding:
+    """The bounds of a trace's `slots`, each level's `inputs`, and its `outputs`."""
+
+    def __init__(self, trace: Trace) -> None:
+        trace.jacobian  # noqa: B018 (fills in the slopes)
+        self.trace, tape = trace, trace.tape
+        self.slots = slots = abs(trace.slots)
+        slots[tape.coordinates] = with_floor(abs(trace.z))
+        self.inputs: list[Array] = []
+        for level, slopes in zip(tape.levels, trace._slopes, strict=True):
+            self.inputs.append(level.inputs.bound(slots))
+            passed = abs(slopes) * self.inputs[-1]
+            for operation, inputs, outputs, _ in level.active:
+                slots[outputs] += accumulate(operation.owner, passed[inputs], len(outputs))
+                slots[outputs] *= operation.hidden_rounding
+        self.outputs = tape.outputs.bound(slots)
+
+    def is_lost(self, depth: int) -> Array:
+        """The inputs of a level that may as well be zero."""
+        return abs(self.trace._inputs[depth]) <= _LOST * self.inputs[depth]
+
+    def of_gradient(self, weights: Array) -> tuple[Array, Array]:
+        """The size of the terms of the gradient of weights'outputs, and its bound."""
+        trace, tape, count = self.trace, self.trace.tape, len(self.slots)
+        terms = tape.outputs.pull_back_sizes(with_floor(abs(weights)), count)
+        bound = terms.copy()
+        for depth in reversed(range(len(tape.levels))):
+            level, slopes = tape.levels[depth], abs(trace._slopes[depth])
+            own = terms[level.owner]
+            passed = bound[level.owner] * slopes + own * self._of_slopes(depth, terms)
+            terms += level.inputs.pull_back_sizes(own * slopes, count)
+            bound += level.inputs.pull_back_sizes(passed, count)
+        return terms[tape.coordinates], bound[tape.coordinates]
+
+    def _of_slopes(self, depth: int, terms: Array) -> Array:
+        """The bound of each input's slope: its own, and what the inputs' errors do to it."""
+        trace, level = self.trace, self.trace.tape.levels[depth]
+        bounds = np.zeros(level.inputs.size)
+        for batch in level.active:
+            if not terms[batch.slots].any():
+                continue
+            operation, u, value = trace._at(depth, batch)
+            errors = self.inputs[depth][batch.inputs]
+            if operation.has_edge:  # where curvature has no limit, it excuses nothing
+                errors = errors * ~self.is_lost(depth)[batch.inputs]
+            own = operation.slope_rounding(trace._slopes[depth][batch.inputs])
+            left, right = operation.pairs()
+            if len(left):
+                second = np.nan_to_num(abs(operation.second(u, value)), posinf=0)
+                own = own + accumulate(left, second * errors[right], len(u))
+                if left is not right:
+                    own += accumulate(right, second * errors[left] * (left != right), len(u))
+            bounds[batch.inputs] = own
+        return bounds
