@@ -66,6 +66,8 @@ class Use(NamedTuple):
 class OfDefinite(Operation):
     """Each setting is a `Use`."""
 
+    hidden_rounding = 100.0
+
     def __init__(self, sizes: Sequence[int], data: Sequence[Use]) -> None:
         super().__init__(sizes, data)
         lengths = np.array([len(use.triangle) + use.columns * use.triangle.order for use in data])

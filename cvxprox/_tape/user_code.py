@@ -44,6 +44,7 @@ class UserCode(Operation):
     """Each setting is a `Code`."""
 
     is_relative = calls_user = True
+    hidden_rounding = 100.0
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Code]) -> None:
         super().__init__(sizes, data)
