@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._kkt.quadratic import Quadratic
 from .._linalg.factor import Definiteness
 from .._linalg.sparse import Adder, Array, Pattern, Sparse, accumulate, largest
-from .._kkt.quadratic import Quadratic
 
 _WIDEST_ROW = 60  # the square of a wider row would fill the matrix
 _PENALTY = 100.0  # the weight of the active rows' squares, relative to the Hessian's entries

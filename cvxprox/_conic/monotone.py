@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from .._linalg.sparse import Sparse
 from .._kkt.quadratic import Quadratic, Step
+from .._linalg.sparse import Sparse
 from .solver import Answer, ConicSolver, Outcome
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from .._linalg.sparse import Array
 from .._kkt.quadratic import Quadratic, Scaling
+from .._linalg.sparse import Array
 from .solver import Answer, ConicSolver
 
 

@@ -17,8 +17,8 @@ from .. import _cvxpy
 from .._cones import Exponential, PowerCone, Rows, SecondOrder, Semidefinite
 from .._cones.semidefinite import triangle
 from .._errors import Interrupted, ModelError
-from .._linalg.sparse import Array, Sparse
 from .._kkt.quadratic import Quadratic, Step
+from .._linalg.sparse import Array, Sparse
 from .settings import accuracy_options, silenced, with_time_limit
 from .statement import state
 

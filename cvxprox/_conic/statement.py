@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 from .._cones import Cone, PowerCone, SecondOrder, Semidefinite
 from .._cones.semidefinite import triangle
-from .._linalg.sparse import Array, Sparse
 from .._kkt.quadratic import Quadratic
+from .._linalg.sparse import Array, Sparse
 
 _LEGIBLE = 20
 _Stated = tuple[cp.Constraint, Array, Callable[..., Array]]  # with its rows, and their multipliers

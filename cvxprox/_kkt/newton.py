@@ -13,10 +13,10 @@ import numpy as np
 
 from .._cones import Semidefinite
 from .._linalg.factor import is_dominant
-from .saddle import SaddlePoint
 from .._linalg.sparse import Array, Pattern, Sparse, largest
 from .._model.model import Model
 from .quadratic import Quadratic, Step
+from .saddle import SaddlePoint
 
 NEGATIVE = 1e-7  # scaled curvature that is more than rounding
 
@@ -77,11 +77,12 @@ class Newton:
     def solve_precisely(self, qp: Quadratic, guess: Step) -> Step:
         """The minimiser on the face last factored. If that fails, it is factored with pivots."""
         step = self.solve(qp.gradient, qp.offsets, guess)
-        if not step.exact and self._sharpen():
+        if not step.exact and self.sharpen():
             return self.solve(qp.gradient, qp.offsets, guess)
         return step
 
-    def _sharpen(self) -> bool:
+    def sharpen(self) -> bool:
+        """Factors the last face again, with pivots."""
         return self._system is not None and self._system.sharpen()
 
     def least_curved(self, qp: Quadratic, rounds: int) -> Array:
@@ -114,7 +115,7 @@ class Newton:
                 break
             step, active = self.solve(qp.gradient, shifted, guess), v > 0
             wrong = _wrong_signs(qp, step, active)
-            if not (step.exact or wrong.any()) and self._sharpen():
+            if not (step.exact or wrong.any()) and self.sharpen():
                 # The right face, but so nearly singular that refinement makes no headway.
                 step = self.solve(qp.gradient, shifted, guess)
                 wrong = _wrong_signs(qp, step, active)

@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._linalg.sparse import Array
 from .newton import Newton
 from .quadratic import Quadratic, Step
-from .._linalg.sparse import Array
 
 _MOST_STEPS = 40
 

@@ -11,9 +11,9 @@ import numpy as np
 from .. import _cvxpy
 from .._conic.convexify import Convexifier
 from .._conic.monotone import symmetric_part
-from .._kkt.quadratic import Quadratic, only_rows
 from .._conic.statement import state
 from .._errors import ModelError
+from .._kkt.quadratic import Quadratic, only_rows
 from .._linalg.sparse import Array, largest
 from .._prox.geometry import Geometry
 from .._prox.notation import Call, Notation, coordinates

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kkt.quadratic import Quadratic, Step
 from .._engines.shared.session import Session
+from .._kkt.quadratic import Quadratic, Step
 from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._model.infinite import ABSENT
 from .._model.program import Point, Program

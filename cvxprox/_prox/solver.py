@@ -219,7 +219,7 @@ class Solver:
             if halt.status == cp.INFEASIBLE_INACCURATE and not self.last:
                 self.watch.check_solvable(by_evidence=False)
                 raise
-        return best if best and best.within(INACCURATE / 100) else None
+        return best if best and best.seems_within(INACCURATE / 100) else None
 
     def _warm(
         self, subproblem: Subproblem, z: Array, y: Array, on_last_face: bool

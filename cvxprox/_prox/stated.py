@@ -12,10 +12,10 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from .._kkt.quadratic import Quadratic, only_rows
 from .._conic.solver import Answer, Outcome
 from .._engines.shared.session import Session, Workspace
 from .._errors import ModelError
+from .._kkt.quadratic import Quadratic, only_rows
 from .._linalg.sparse import Array, ragged
 from .._model.model import Model, Recipe
 from .._model.program import Program, Sizes

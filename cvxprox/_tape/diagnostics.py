@@ -9,6 +9,7 @@ import numpy as np
 
 from .._linalg.sparse import Array, Sparse, accumulate, ragged
 from .operations import Maximum, Operation
+from .rounding import Rounding
 from .tape import LOGARITHMS, Trace, _Linear
 from .user_code import UserCode
 
@@ -79,6 +80,33 @@ def singularities(trace: Trace, weights: Array) -> Iterator[tuple[Array, Array, 
                 gains *= np.isin(np.arange(len(u)), singular)
             pattern, part = level.inputs.pattern.rows(inputs.start, inputs.stop)
             yield gains, abs(u), Sparse(pattern, trace._input_gradients[depth][part])
+
+
+def at_poles(rounding: Rounding, weights: Array) -> Array:
+    """The coordinates of logarithms and quotients that matter, and whose argument is rounding."""
+    trace, blamed = rounding.trace, np.zeros(len(rounding.trace.z), dtype=bool)
+    for depth, level in enumerate(trace.tape.levels):
+        if not (lost := rounding.is_lost(depth)).any():
+            continue
+        singular = np.zeros(len(lost), dtype=bool)
+        for operation, inputs, _, _ in level.active:
+            singular[inputs][
+                slice(None) if isinstance(operation, LOGARITHMS) else operation.singular()
+            ] = True
+        if (lost := lost & singular).any():
+            lost &= trace._adjoints(weights)[level.owner] != 0
+            blamed[level.inputs.pattern.col[lost[level.inputs.pattern.row]]] = True
+    return blamed
+
+
+def short_of_edges(rounding: Rounding, weights: Array) -> Array:
+    """The coordinates of roots that matter, and whose slope is capped before their edge."""
+    trace, blamed = rounding.trace, np.zeros(len(rounding.trace.z), dtype=bool)
+    for depth, is_near in enumerate(trace._brinks()):
+        level = trace.tape.levels[depth]
+        short = is_near & ~rounding.is_lost(depth) & (trace._adjoints(weights)[level.owner] != 0)
+        blamed[level.inputs.pattern.col[short[level.inputs.pattern.row]]] = True
+    return blamed
 
 
 def on_edges(trace: Trace, rounding: float = 0.0) -> tuple[Array, Array] | None:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from .._kkt.newton import NEGATIVE
 from .._errors import listing, quote
+from .._kkt.newton import NEGATIVE
 from .._linalg.factor import Definiteness
 from .._linalg.sparse import Array, largest
 from .._model.evaluation import Evaluation

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._linalg.sparse import Array, Sparse, largest
 from .._model.program import Point
-from .tolerances import BETTER, CANCELLED, EPSILON, FAINTEST, FAKED, NOISIEST, ROUNDING, SETTLED
+from .tolerances import BETTER, CANCELLED, EPSILON, FAINTEST, FAKED, NOISIEST, ROUNDING
 
 _TINY = 1e-300  # makes 0 / 0 zero
 
@@ -46,7 +46,6 @@ class Measures(NamedTuple):
     error: float = math.inf
     by_coordinate: Array = np.zeros(0)  # the dual residuals
     by_row: Array = np.zeros(0)  # the primal ones
-    is_settled: bool = False  # whether only rounding is left, against the point's own entries
 
 
 def objective_unit(point: Point) -> float:
@@ -96,13 +95,10 @@ class _Forces(NamedTuple):
     slope: Array  # of the objective, without what the edge of a domain holds
     scale: Array  # of each entry of the Lagrangian's gradient
     noise: Array  # its rounding error
-    terms: Array  # that it is made of
     steepest: float  # the most that the objective changes over a natural length
-    curving: Array | None = None  # the curvature's part of the terms, if there is an objective
 
 
-def measure(point: Point, y: Array, noisy: bool) -> Measures:
-    """At a `noisy` point, the gradient is excused any amount of rounding."""
+def measure(point: Point, y: Array) -> Measures:
     model = point.model
     stationarity = point.stationarity(y)
     if point.program.term is None and len(model.slacks):
@@ -112,17 +108,15 @@ def measure(point: Point, y: Array, noisy: bool) -> Measures:
 
     z_size, jacobian = abs(point.z), point.jacobian.absolute()
     rows = _row_scales(point, jacobian, z_size) if model.m else None
-    forces = _forces(point, abs(y), point.hessian(y).absolute(), jacobian, rows, noisy)
+    forces = _forces(point, abs(y), point.hessian(y).absolute(), jacobian, rows)
     unexplained = abs(stationarity) - forces.noise
     by_coordinate = unexplained / (forces.scale + _TINY)
-    is_settled = _is_settled(point, abs(stationarity), forces)
 
     gap = abs(float(stationarity @ point.z)) - float(forces.noise @ z_size)
     gap = max(gap, largest(unexplained * z_size))  # whose terms may cancel in that sum
     by_row, gain, apart, curved_apart = y, 0.0, 0.0, 0.0
     if rows:
         by_row = (abs(point.violation) - rows.noise) / rows.scale
-        is_settled &= largest(abs(point.violation) - SETTLED / ROUNDING * rows.noise) == 0
         gain, slack_gap, hidden = _gaps(point, y, rows)
         gap = max(gap + slack_gap, hidden)
         apart, curved_apart = _apart(point, y, rows, forces)
@@ -135,18 +129,7 @@ def measure(point: Point, y: Array, noisy: bool) -> Measures:
     complementarity = gap if model.recipe.conic and not model.operator else max(gap, apart)
     error = max(primal, dual, gap, gain, apart, curved_apart)
     residuals = Residuals(primal, dual, complementarity)
-    return Measures(stationarity, residuals, gain, error, by_coordinate, by_row, is_settled)
-
-
-def _is_settled(point: Point, residual: Array, forces: _Forces) -> bool:
-    """Runaway multipliers, and the walls of a narrow valley, have terms that hide a real slope."""
-    if largest(residual - SETTLED * forces.terms) != 0:
-        return False
-    z_size, value = abs(point.z), abs(point.value)
-    left, work = largest(residual * z_size), math.inf
-    if forces.curving is not None:
-        work = largest((abs(point.gradient) + forces.curving) * z_size)
-    return not (left > NOISIEST * work or FAINTEST * value < left < value)
+    return Measures(stationarity, residuals, gain, error, by_coordinate, by_row)
 
 
 def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
@@ -168,7 +151,7 @@ def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
 
 
 def _forces(
-    point: Point, y_size: Array, hessian: Sparse, jacobian: Sparse, rows: _Rows | None, noisy: bool
+    point: Point, y_size: Array, hessian: Sparse, jacobian: Sparse, rows: _Rows | None
 ) -> _Forces:
     model, sizes, lengths = point.model, point.program.sizes, point.lengths
     slope = abs(point.gradient)
@@ -186,10 +169,10 @@ def _forces(
     bending = hessian.times(lengths)
     if not (point.program.term or model.operator or model.has_objective):
         # Every multiplier should be zero, and has nothing but itself to be small against.
-        return _Forces(slope, 1 / lengths, noise, terms, 0.0)
+        return _Forces(slope, 1 / lengths, noise, 0.0)
     _observe(point, slope, bending)
     unit, steepest = sizes.objective or 1.0, largest(slope * lengths)
-    if (len(model.lifted) or not point.program.has_constant_hessian) and not noisy:
+    if len(model.lifted) or not point.program.has_constant_hessian:
         most = max(NOISIEST * max(unit, steepest), EPSILON * sizes.first_slope)
         noise = np.minimum(noise, most / lengths + ROUNDING * held)
 
@@ -199,7 +182,7 @@ def _forces(
         natural = max(unit, steepest) / (rows.norms + _TINY)
         own = np.maximum(own, jacobian.transposed_times(np.minimum(y_size / FAKED, natural)))
     ceiling = np.maximum(unit, np.minimum(pulls * lengths, steepest)) / lengths
-    return _Forces(slope, np.minimum(own, ceiling), noise, terms, steepest, curving)
+    return _Forces(slope, np.minimum(own, ceiling), noise, steepest)
 
 
 def _gaps(point: Point, y: Array, rows: _Rows) -> tuple[float, float, float]:

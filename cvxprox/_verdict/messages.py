@@ -9,17 +9,11 @@ import numpy as np
 from .._linalg.sparse import Array, largest
 from .._model import blame
 from .._model.program import Point
-from .newton_test import NO_CORRECTION
 from .residuals import Iterate
 from .tolerances import INACCURATE
 
 
 def nearly(last: Iterate, tol: float) -> str:
-    if last.noisy:
-        return (
-            "Newton steps no longer move the point, but its gradient has too much rounding error "
-            f"to show a residual of {tol:g}. {obstacle(Iterate(last.point, last.y))}"
-        )
     if last.violation_gain > max(tol, last.residuals.largest):
         return (
             f"The KKT residuals are within {last.residuals.largest:.1e}, but the multipliers are "
@@ -38,19 +32,15 @@ def obstacle(last: Iterate) -> str:
     if not len(measures.by_coordinate):
         return "The model has no finite derivatives here."
     primal, dual, apart = astuple(last.residuals)
-    correction = last.correction if last.residuals.largest <= INACCURATE else NO_CORRECTION
-    if correction.is_plateau:
-        return (
-            f"This is a plateau: a term in {sized(point, correction.moves)} has underflowed or "
-            "saturated. Start where that term matters."
-        )
-    if correction.is_pole:
-        return f"{sized(point, correction.moves)} is at the pole of a logarithm."
-    if correction.error > last.residuals.largest:
-        return (
-            f"The model hardly determines {sized(point, correction.moves)}, which a Newton step "
-            f"would still move by a share of {largest(correction.moves):.0e}."
-        )
+    if last.residuals.largest <= INACCURATE:
+        found = last.nearest
+        if objection := found.objection:
+            return objection.text.format(sized(point, objection.shares))
+        if (moves := abs(found.point.z - point.z) / point.lengths).max(initial=0) > INACCURATE:
+            return (
+                f"The model hardly determines {sized(point, moves)}, which Newton steps would "
+                f"still move by a share of {largest(moves):.0e}."
+            )
     if dual >= max(primal, apart) or not model.m:
         return f"The largest error is in the slope along {sized(point, measures.by_coordinate)}."
     shares = measures.by_row if primal >= apart else np.nan_to_num(abs(last.y * point.h))

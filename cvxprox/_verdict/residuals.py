@@ -3,45 +3,34 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 
-from .._linalg.sparse import Array
+import numpy as np
+
+from .._linalg.sparse import Array, largest
 from .._model.program import Point
-from .._tape import diagnostics
-from .measures import (
-    Measures,
-    Residuals,
-    measure,
-)
-from .newton_test import NO_CORRECTION, Correction, newton_correction, plateau, pole, short_of_edge
-from .tolerances import COLLAPSED, INACCURATE
+from .judgement import Judgement
+from .measures import Measures, Residuals, measure
+from .search import admitted, search
+from .tolerances import CANCELLED, INACCURATE
 
 
 class Iterate:
     """A point with multipliers in the dual cone. Its residuals are computed when first asked for.
 
-    `provisional` marks a KKT point that is not the last word. At a `noisy` one, the gradient is
-    excused any amount of rounding, so it can be near a solution but never `within` a tolerance.
+    `provisional` marks a KKT point that is not the last word.
     """
 
-    def __init__(
-        self, point: Point, y: Array, step_size: float = math.inf, noisy: bool = False
-    ) -> None:
-        self.point, self.z, self.step_size, self.noisy = point, point.z, step_size, noisy
-        model = point.model
-        self.y = model.box.credit_bounds(model.rows.project(y))
-        if model.operator:
-            self.y[model.domains] = 0.0  # where F is defined is no constraint on x
+    def __init__(self, point: Point, y: Array, step_size: float = math.inf) -> None:
+        self.point, self.z, self.step_size = point, point.z, step_size
+        self.y = admitted(point, y)
         self.provisional = False
         self.guarantee: str | None = None
         self.step_error: float | None = None
-        self._measured: Measures | None = None
-        self._correction: Correction | None = None
 
-    @property
+    @cached_property
     def measures(self) -> Measures:
-        if self._measured is None:
-            self._measured = measure(self.point, self.y, self.noisy)
-        return self._measured
+        return measure(self.point, self.y)
 
     @property
     def stationarity(self) -> Array:
@@ -69,51 +58,63 @@ class Iterate:
         """
         return self.measures.error
 
-    @property
-    def correction(self) -> Correction:
-        """The Newton step from here, where the residuals alone are no proof."""
-        if self._correction is None:
-            self._correction = self._tested()
-        return self._correction
+    @cached_property
+    def nearest(self) -> Judgement:
+        """That of a point that passes the test, if the search from here finds one."""
+        return search(self.point, self.y)
 
-    def _tested(self) -> Correction:
-        point, model, y = self.point, self.point.model, self.y
-        if point.program.term or (model.recipe.conic and not model.operator):
-            return NO_CORRECTION  # strong convexity, or duality, bounds the error
-        if lost := plateau(point, y) or pole(point, y):
-            return lost
-        is_settled = self.measures.is_settled
-        if not diagnostics.on_edges(point.trace):
-            return NO_CORRECTION if is_settled else newton_correction(point, y)
-        # The last step to an edge is tiny, but it takes a root's whole value with it.
-        found = newton_correction(point, y)
-        found = found._replace(error=0.0) if is_settled else found
-        return short_of_edge(point, y, found) or found
+    def seems_within(self, tol: float) -> bool:
+        """Whether the residuals are small against guessed sizes, which proves nothing."""
+        return max(self.residuals.largest, self.violation_gain) <= tol
+
+    def solved(self, tol: float) -> Iterate | None:
+        """The point that passes the test, if this one seems within `tol` and leads to one."""
+        if not self.seems_within(tol):
+            return None
+        return self if self.point.program.term else self.proved
+
+    @cached_property
+    def proved(self) -> Iterate | None:
+        """The point that passes the test, however far from it this one seems."""
+        found = self.nearest
+        if not found.passes:
+            return None
+        solution = Iterate(found.point, found.y, self.step_size)
+        solution.nearest, solution.measures = found, exact_measures(found)
+        solution.__dict__["proved"] = solution
+        return solution
 
     def within(self, tol: float) -> bool:
-        is_small = max(self.residuals.largest, self.violation_gain) <= tol and not self.noisy
-        return is_small and self.correction.error <= tol
-
-    def corrected(self, tol: float) -> Iterate:
-        """A solution after its Newton step, which has been paid for, unless that makes it none."""
-        step, point = self.correction.step, self.point
-        if step is None:
-            return self
-        moved = point.program.at(point.model.box.clip(point.z + step.d))
-        better = Iterate(moved, step.y, self.step_size)
-        better._correction = self.correction._replace(step=None)
-        has_gained = better.error <= self.error or moved.value < point.value
-        if not (has_gained and better.within(tol)):
-            return self
-        if not 0 < moved.value < COLLAPSED * point.value:
-            return better
-        # The value of a perfect fit has no correct digit until the steps stop lowering it.
-        further = Iterate(moved, step.y, self.step_size)
-        return further.corrected(tol) if further.within(tol) else better
+        """Whether this very point is optimal: one that passes the test lies within `tol` of it."""
+        solution = self.solved(tol)
+        return solution is not None and _is_close(self.point, solution.point, tol)
 
     @property
     def is_near(self) -> bool:
         """Whether this point deserves `optimal_inaccurate`."""
         violation_gain = self.violation_gain if self.point.model.recipe.conic else 0.0
-        is_small = max(self.residuals.largest, violation_gain) <= INACCURATE
-        return is_small and (self.noisy or self.correction.error <= INACCURATE)
+        if not max(self.residuals.largest, violation_gain) <= INACCURATE:
+            return False
+        if self.point.program.term:
+            return True
+        found = self.nearest
+        return found.objection is None and _is_close(self.point, found.point, INACCURATE)
+
+
+def _is_close(point: Point, other: Point, tol: float) -> bool:
+    """Near a minimum the value changes with the square of the distance, hence the root."""
+    allowed = math.sqrt(tol) * np.minimum(point.lengths, 1.0) + CANCELLED * tol * abs(point.z)
+    own = slice(point.model.variables)
+    return bool((abs(other.z - point.z) <= np.maximum(allowed, tol * abs(point.z)))[own].all())
+
+
+def exact_measures(judgement: Judgement) -> Measures:
+    """The residuals of a point that passes, each relative to its own terms."""
+    precision, rows = judgement.precision, judgement.point.model.rows
+    by_coordinate = precision * abs(judgement.stationarity) / (judgement.noise + 1e-300)
+    errors = abs(judgement.row_errors) / (judgement.row_bounds + 1e-300)
+    by_row = errors * (judgement.point.violation != 0)
+    residuals = Residuals(largest(by_row), largest(by_coordinate), largest(errors * ~rows.equality))
+    return Measures(
+        judgement.stationarity, residuals, 0.0, residuals.largest, by_coordinate, by_row
+    )

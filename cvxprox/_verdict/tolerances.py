@@ -2,6 +2,7 @@
 
 INACCURATE = 1e-5  # the residuals of an `optimal_inaccurate` point
 EPSILON = 1e-16  # the rounding error of one operation
+PRECISION = 2e-15  # the backward error of each term at a point that passes
 ROUNDING = 1e-14  # that of a sum, against the sizes of its terms
 SETTLED = 1e-13  # residuals, against their own terms, that no Newton step would improve
 NOISIEST = 5e-6  # of the gradient; more "rounding" than this is a pole or a runaway multiplier

@@ -8,10 +8,10 @@ from itertools import chain, islice
 import cvxpy as cp
 import numpy as np
 
-from ..._kkt.quadratic import Quadratic, only_rows
 from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
 from ..._errors import Halt, Interrupted, ModelError
+from ..._kkt.quadratic import Quadratic, only_rows
 from ..._linalg.sparse import Array, largest
 from ..._model import blame
 from ..._model.infinite import ABSENT
@@ -43,7 +43,6 @@ from .refinement import (
 _REFINEMENTS = _RESCALINGS = 3
 _BUDGET = 12  # conic solves, after which a point that is nearly a solution has to do
 _SMOOTH_STEPS, _WARM_STEPS = 100, 10
-_ORDINARY = 1e-3  # the least value, and the inverse of the largest coordinate, that need no check
 
 
 def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[Iterate]:
@@ -56,62 +55,37 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
     if resumed := _resumed(session, start):
         yield resumed
         return
-    best, spent = None, session.conic.solves
+    best, solution, spent = None, None, session.conic.solves
     for iterate in _remedies(session, start, thorough):
+        if solution := iterate.solved(max(session.tol, INACCURATE)):
+            break
         if best is None or rank(session, iterate) < rank(session, best):
             best = iterate
-        if best.error <= session.tol:
+        if session.conic.solves - spent >= _BUDGET and best.seems_within(INACCURATE):
             break
-        if session.conic.solves - spent >= _BUDGET and best.within(INACCURATE):
-            break
-        best.provisional = True
         yield best
-    if best is None:
-        raise cp.SolverError(f"{' and '.join(session.conic.names)} failed, and found no point.")
-    if not best.within(session.tol):
+    if solution is None:
+        if best is None:
+            raise cp.SolverError(f"{' and '.join(session.conic.names)} failed, and found no point.")
         raise stalled(best)
-    best = _optimal_start(session, start, best) or _confirmed(session, best)
-    best.provisional = False
-    yield best
-
-
-def _is_solved(session: Session, iterate: Iterate) -> bool:
-    """In the smooth model, small residuals are not enough: Newton's step has to be short too."""
-    return iterate.error <= session.tol and iterate.within(session.tol)
+    yield _optimal_start(session, start, solution) or solution
 
 
 def _resumed(session: Session, start: Start) -> Iterate | None:
     """The solution, if a few Newton steps lead to it from the last one, in the same model."""
     if start.y is not None:
         iterate = polished(session, Iterate(session.program.at(start.z), start.y), rounds=4)
-        if iterate.error <= session.tol:
+        if solution := iterate.solved(session.tol):
             session.conic.subproblems += 1
-            return _confirmed(session, iterate)
+            return solution
     elif memory := start.elsewhere:
         smooth = session.recompiled(Recipe())
         if smooth.model is memory.model:
             with undecided():
                 steps = Descent(smooth, WARM, warm=True).run(begin(smooth, memory.z, memory.y))
-                return next((i for i in islice(steps, _WARM_STEPS) if _is_solved(session, i)), None)
+                solutions = (step.solved(session.tol) for step in islice(steps, _WARM_STEPS))
+                return next(filter(None, solutions), None)
     return None
-
-
-def _confirmed(session: Session, best: Iterate) -> Iterate:
-    """The solution in the smooth atoms' own scale, where their cones' is far from it.
-
-    An epigraph has slope 1, so a whole function that is as small as 1 / x at x = 1e8 would pass.
-    """
-    point = best.point
-    is_ordinary = abs(point.value) >= _ORDINARY and largest(abs(point.z)) * _ORDINARY <= 1
-    if is_ordinary or not len(point.model.lifted):
-        return best
-    smooth = _by_smooth_model(session, best)
-    if not (smooth and _is_solved(session, smooth)):
-        return best
-    if abs(smooth.point.value - point.value) > INACCURATE * value_scale(point):
-        return best  # duality has bounded that difference, and derivatives at a pole prove nothing
-    own = slice(point.model.variables)
-    return best if (smooth.z[own] == best.z[own]).all() else smooth  # which warm starts prefer
 
 
 def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterate]:
@@ -145,14 +119,10 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
             raise doubt
         if outcome in (Outcome.SOLVED, Outcome.FAILED) and np.isfinite(d.sum() + y.sum()):
             answer = Iterate(session.program.at(model.box.clip(origin.z + d)), y)
-            _calibrate(answer.point)
             yield (iterate := polished(session, answer))
         for iterate in _fallbacks(session, iterate):  # noqa: B020
             yield iterate
-        found |= iterate.within(INACCURATE)
-        if iterate.within(session.tol):
-            yield iterate
-            return
+        found |= iterate.seems_within(INACCURATE)
     if doubt and not found:
         raise doubt
 
@@ -171,29 +141,13 @@ def _check_distant_bounds(origin: Point, ray: Array) -> None:
         )
 
 
-def _calibrate(point: Point) -> None:
-    """Takes the unit of the objective's epigraphs from its values, if it may be far too large.
-
-    A cone such as t x >= 1 says nothing of t's size, and a value far below its unit passes for 0.
-    """
-    model, units = point.model, point.units
-    if not len(model.lifted) or abs(point.value) >= _ORDINARY * objective_unit(point):
-        return
-    own, auxiliary = slice(model.variables), slice(model.variables, None)
-    stretch = 1 + 0.5 / (largest((abs(point.z) / point.lengths)[own]) or 1.0)
-    change = abs(model.objective_at(stretch * point.z) - model.objective_at(point.z))
-    if 0 < change < _ORDINARY * objective_unit(point):
-        units[auxiliary] = np.minimum(units, change / abs(point.gradient))[auxiliary]
-        point.program.sizes.objective = 0.0
-
-
 def _fallbacks(session: Session, iterate: Iterate) -> Iterator[Iterate]:
     if session.model.rows.cones:
         smooth = _by_smooth_model(session, iterate)
-        if smooth and smooth.within(INACCURATE):
+        if smooth and smooth.seems_within(INACCURATE):
             yield smooth
     for _ in range(_RESCALINGS):
-        if iterate.within(session.tol) or not (trial := rescaled(session, iterate)):
+        if not (trial := rescaled(session, iterate)):
             break
         if not (session.model.rows.cones or rank(session, trial) < rank(session, iterate)):
             break
@@ -205,10 +159,9 @@ def _fallbacks(session: Session, iterate: Iterate) -> Iterator[Iterate]:
         if not rank(session, trial) < rank(session, iterate):
             break
         yield (iterate := trial)
-    if suits_interior_steps(session) and iterate.y.any() and not iterate.within(session.tol):
+    if suits_interior_steps(session) and iterate.y.any():
         yield (iterate := by_interior_steps(session, iterate))
-    if not iterate.within(session.tol):
-        yield from proximal_steps(session, iterate)
+    yield from proximal_steps(session, iterate)
 
 
 def _by_smooth_model(session: Session, iterate: Iterate) -> Iterate | None:
@@ -230,9 +183,9 @@ def _by_smooth_model(session: Session, iterate: Iterate) -> Iterate | None:
         first = begin(smooth, z, y)
         steps = Descent(smooth, min(iterate.error, 1e-2), warm=False).run(first)
         for step in chain([first], islice(steps, _SMOOTH_STEPS)):
-            if step.residuals.primal <= session.tol and not step.noisy:
-                if _is_solved(session, step):
-                    return step
+            if step.residuals.primal <= session.tol:
+                if solution := step.solved(session.tol):
+                    return solution
                 best = step if best is None or step.error < best.error else best
     except Halt as halt:
         # Unboundedness without a ray, as of -log(x), is all the evidence that there can be.

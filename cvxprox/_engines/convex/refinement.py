@@ -8,13 +8,13 @@ from itertools import islice
 import numpy as np
 
 from ..._cones import Rows
-from ..._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from ..._conic.solver import Outcome
+from ..._kkt.penalized import refine_penalized
+from ..._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from ..._linalg.sparse import largest
 from ..._verdict.residuals import Iterate
 from ..interior.engine import InteriorSteps
 from ..shared.session import Session
-from ..._kkt.penalized import refine_penalized
 
 _POLISHES = 3
 ROUNDS = 8
@@ -109,7 +109,7 @@ def proximal_steps(session: Session, iterate: Iterate) -> Iterator[Iterate]:
             moved = _moved(iterate, scaling.undo(step), 1 / (weight * scaling.size))
             yield (iterate := polished(session, moved))
         failures += step is None
-        if failures == 2 or iterate.within(session.tol):
+        if failures == 2:
             return
 
 

@@ -18,9 +18,9 @@ import numpy as np
 
 from ..._conic.convexify import least_shift
 from ..._conic.monotone import solve_monotone, symmetric_part
-from ..._kkt.quadratic import Quadratic, Scaling, Step
 from ..._conic.solver import Outcome
 from ..._errors import Halt, Interrupted, ModelError
+from ..._kkt.quadratic import Quadratic, Scaling, Step
 from ..._linalg.factor import Definiteness
 from ..._linalg.sparse import Array, largest
 from ..._model import blame
@@ -60,12 +60,12 @@ def equilibrium(session: Session, start: Start) -> Iterator[Iterate]:
         iterate = first = Iterate(point, np.zeros(model.m) if y is None else y)
         try:
             for iterate in engine.run(first):
-                if iterate.within(session.tol) and not iterate.provisional:
-                    iterate = iterate.corrected(session.tol)
+                if not iterate.provisional and (solution := iterate.solved(session.tol)):
+                    iterate = solution
                     iterate.guarantee = "global" if engine.proves_monotone(iterate) else None
                 yield iterate
         except Halt as halt:
-            is_near = iterate.within(INACCURATE) and not iterate.provisional
+            is_near = iterate.is_near and not iterate.provisional
             if isinstance(halt, Interrupted) or engine.monotone or is_near:
                 raise
             halts.append(halt)
@@ -168,7 +168,7 @@ class Equilibrium:
                 raise diverged(self.session.model, iterate.z / first.point.units, self.monotone)
             if idle >= _PATIENCE:
                 self._shift(Quadratic.at(iterate.point, iterate.y))
-                if not self.monotone or iterate.within(INACCURATE):
+                if not self.monotone or iterate.seems_within(INACCURATE):
                     raise stalled(iterate)
 
     def _has_diverged(self, iterate: Iterate, first: Iterate) -> bool:

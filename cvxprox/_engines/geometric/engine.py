@@ -67,12 +67,12 @@ def _at_zero(session: Session, start: Start, halt: Halt) -> Iterate:
 
 
 def _finished(session: Session, first: Iterate, is_optimum: bool) -> Iterator[Iterate]:
-    best = first
-    if not first.within(session.tol):
+    best = first.solved(session.tol) or first
+    if best is first:
         try:
             for iterate in Descent(session, WARM, warm=True).run(first):
-                if iterate.within(session.tol):
-                    best = iterate
+                if solution := iterate.solved(session.tol):
+                    best = solution
                     break
                 yield iterate
                 best = min(best, iterate, key=lambda each: each.error)

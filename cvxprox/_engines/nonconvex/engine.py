@@ -54,24 +54,24 @@ def _attempt(
     session: Session, first: Iterate, warm: bool
 ) -> Generator[Iterate, None, tuple[Iterate, Halt | None]]:
     """Yields the way to a KKT point and returns it, or else the best point and why it is none."""
-    if not (warm and _has_moved(first)) and first.within(session.tol):
-        return first, None
+    if not (warm and _has_moved(first)) and (solution := first.solved(session.tol)):
+        return solution, None
     best = None
     try:
         for iterate in steps(session, first, warm):
-            if iterate.within(session.tol):
-                break
+            if solution := iterate.solved(session.tol):
+                return solution, None
             yield iterate
             best = min(best or iterate, iterate, key=_badness)
-        return iterate.corrected(session.tol), None
+        raise stalled(best or first)
     except Halt as halt:
         if not is_local_failure(halt):
             raise
         best, reason = min(first, best or first, key=_badness), halt
-    if reason.status == cp.USER_LIMIT and not (session.model.linear.all() or best.noisy):
+    if reason.status == cp.USER_LIMIT and not session.model.linear.all():
         for iterate in augmented_lagrangian(session, best):
-            if iterate.within(session.tol):
-                return iterate, None
+            if solution := iterate.proved if iterate.is_near else None:
+                return solution, None
             yield iterate
             best = min(best, iterate, key=_badness)
     return best, reason
@@ -123,6 +123,8 @@ def _detour(session: Session, home: Iterate, z: Array) -> Iterate | None:
         point = session.program.at(z)
         first = Iterate(point, home.y) if point.is_regular else begin(session, z, home.y)
         for iterate in islice(steps(session, first, True, 1e-3), _DETOUR):
-            if iterate.within(session.tol):
-                return iterate if is_better(iterate.point, home.point) else None
+            if iterate.seems_within(session.tol) and not is_better(iterate.point, home.point):
+                return None
+            if solution := iterate.solved(session.tol):
+                return solution if is_better(solution.point, home.point) else None
     return None

@@ -8,9 +8,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality
 
-from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._conic.solver import Outcome
 from ..._errors import ModelError
+from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._linalg.sparse import Array, largest
 from ..._model.model import Model, Recipe
 from ..._model.program import Point

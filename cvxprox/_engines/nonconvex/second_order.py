@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._kkt.newton import NEGATIVE
 from ..._kkt.quadratic import Quadratic, Scaling, Step
-from ..._linalg.factor import is_dominant
 from ..._kkt.saddle import REGULARIZATION
+from ..._linalg.factor import is_dominant
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._tape import diagnostics

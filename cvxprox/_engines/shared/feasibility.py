@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
+from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._linalg.sparse import Array, Sparse
 from ..._model.program import Point
 from ..._verdict.certificates import proves_infeasible

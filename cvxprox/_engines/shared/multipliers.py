@@ -5,8 +5,8 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
-from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._conic.solver import Outcome
+from ..._kkt.quadratic import Quadratic, Scaling, only_rows
 from ..._linalg.sparse import Sparse, largest
 from ..._model.program import Point
 from ..._verdict.measures import objective_unit

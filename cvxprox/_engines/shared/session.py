@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._conic.convexify import Convexifier
-from ..._kkt.newton import Newton, newton_of
 from ..._conic.solver import ConicSolver
+from ..._kkt.newton import Newton, newton_of
 from ..._linalg.sparse import Array
 from ..._model.model import Model, Recipe
 from ..._model.program import Program, Sizes

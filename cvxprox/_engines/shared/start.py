@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._kkt.quadratic import Quadratic, Scaling
 from ..._conic.solver import Outcome
 from ..._errors import ModelError
+from ..._kkt.quadratic import Quadratic, Scaling
 from ..._linalg.sparse import Array, Pattern, Sparse, largest
 from ..._model import blame
 from ..._model.program import Point, Program

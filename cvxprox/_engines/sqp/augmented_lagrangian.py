@@ -58,9 +58,7 @@ def augmented_lagrangian(session: Session, stuck: Iterate) -> Iterator[Iterate]:
                 raise
             continue  # the penalty is too weak to hold the objective
         z, y = best.z, best.y
-        yield (outer := Iterate(session.program.at(z[own]), y, step_size))
-        if outer.is_near and (step := outer.correction.step):  # the penalty blurs the multipliers
-            yield Iterate(outer.point, step.y, step_size)
+        yield Iterate(session.program.at(z[own]), y, step_size)
         if best.error > _UNSOLVED and step_size > _STEPS[2]:
             return
         pull = pull + step_size * unit * z

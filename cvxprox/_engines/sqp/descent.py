@@ -14,8 +14,8 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
-from ..._kkt.quadratic import Step
 from ..._conic.solver import Outcome
+from ..._kkt.quadratic import Step
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._verdict.endings import infeasible
@@ -29,7 +29,7 @@ from ..shared.start import admissible, nearest
 from .line_search import LineSearch
 from .progress import Progress
 from .restoration import restore
-from .stall import check_ray, diagnosis, extent, refitted_solution
+from .stall import check_ray, diagnosis, extent
 from .step import ACCURATE, NonconvexSolver
 
 COLD, WARM = 1e-1, 1e-10  # the first proximal weight
@@ -90,7 +90,13 @@ class Descent:
                 continue
             ending = diagnosis(first, iterate)
             has_stalled = ending.status == cp.USER_LIMIT
-            if has_stalled and (solution := refitted_solution(self.session, iterate)):
+            is_feasible = iterate.residuals.primal <= INACCURATE
+            if (
+                has_stalled
+                and is_feasible
+                and not first.program.term
+                and (solution := iterate.proved)
+            ):
                 yield solution
                 raise ending
             if has_stalled and step is None and not iterate.is_near:
@@ -99,7 +105,6 @@ class Descent:
                 raise cp.SolverError(f"{names} failed on a subproblem.")
             # On a degenerate face, runaway multipliers can hold a feasible point where it is.
             misled = has_stalled and iterate.y.any() and not restorations
-            is_feasible = iterate.residuals.primal <= INACCURATE
             if iterate.is_near or (is_feasible and not misled) or restorations == _RESTORATIONS:
                 raise ending
             iterate, failures, restorations = self._restored(iterate), 0, restorations + 1

@@ -4,24 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._kkt.quadratic import Step
 from ..._errors import Endless, Halt
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._verdict.certificates import is_bounded
 from ..._verdict.endings import stalled, unbounded
-from ..._verdict.measures import value_scale
-from ..._verdict.newton_test import pole
+from ..._verdict.poles import pole
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
-from ..shared.local_model import local_model
-from ..shared.session import Session
-from .progress import OVERWHELMED
 
 _FAR_GONE = 1e6  # growth of the point, or its square for the gradient, that explains a stall
 _STRIDE = 30.0  # by which each probe along a ray goes further than the last
 _STEADY = 0.01  # the share of its first slope that a ray without end keeps
-_STILL = 1e-9  # a Newton step, or what it gains, relative to the point or its value
 
 
 def extent(start: Point) -> Array:
@@ -57,35 +51,10 @@ def diagnosis(first: Point, last: Iterate) -> Halt:
     if fell and not is_bounded(point):
         if largest(abs(point.z) / extent(first)) > _FAR_GONE:
             return unbounded(model, (point.z / point.units) ** 2, proved=False)
-        if found := pole(point, last.y):
-            return unbounded(model, found.moves, proved=False)
+        if (moves := pole(point, last.y)) is not None:
+            return unbounded(model, moves, proved=False)
         first_slope = largest(abs(first.gradient) * first.units)
         steep = largest(abs(point.gradient) * first.units) > _FAR_GONE**2 * first_slope
         if steep and first.value - point.value > 10 * max(abs(first.value), first_slope):
             return unbounded(model, point.gradient, proved=False)
     return stalled(last)
-
-
-def refitted_solution(session: Session, iterate: Iterate) -> Iterate | None:
-    """The same point, if it is a solution that its multipliers or its rounding errors hide."""
-    point = iterate.point
-    if iterate.residuals.primal > INACCURATE or point.program.term:
-        return None
-    afresh = Iterate(point, 0 * iterate.y, iterate.step_size)
-    if iterate.y.any() and (step := _newton_step(session, afresh, 1.0)):
-        refitted = Iterate(point, step.y, iterate.step_size)
-        if refitted.within(session.tol):
-            return refitted
-    noisy = Iterate(point, iterate.y, iterate.step_size, noisy=True)
-    if iterate.is_near or not noisy.is_near or not (step := _newton_step(session, iterate, 0.0)):
-        return None
-    gain = float(abs(iterate.stationarity) @ abs(step.d)) / value_scale(point)
-    return noisy if max(largest(abs(step.d) / point.lengths), gain) <= _STILL else None
-
-
-def _newton_step(session: Session, iterate: Iterate, weight: float) -> Step | None:
-    qp, scaling, dominance, _ = local_model(iterate, weight, 0.0, session.tol)
-    if dominance > OVERWHELMED:
-        return None
-    step = session.newton.refine(qp, Step(0 * iterate.z, qp.anchor), rounds=4)
-    return scaling.undo(step) if step and step.exact else None

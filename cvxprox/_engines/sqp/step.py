@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..._conic.convexify import Convexifier
+from ..._conic.solver import ConicSolver, Outcome
 from ..._kkt.newton import Newton
 from ..._kkt.quadratic import Quadratic, Step
-from ..._conic.solver import ConicSolver, Outcome
 from ..._linalg.sparse import Array, Sparse
 
 ACCURATE = 1e-8  # a conic answer that was asked for less is not refined
