@@ -18,7 +18,7 @@ _LOST = 1e-13  # a number this small against its bound has no correct digit to s
 
 def with_floor(sizes: Array) -> Array:
     """A decaying sequence has entries that no linear solver resolves, however well it is scaled."""
-    return np.maximum(sizes, _RANGE * largest(sizes))
+    return np.maximum(sizes, _RANGE * largest(sizes) * (sizes > 0))
 
 
 class Rounding:
@@ -43,9 +43,9 @@ class Rounding:
         return abs(self.trace._inputs[depth]) <= _LOST * self.inputs[depth]
 
     def of_gradient(self, weights: Array) -> tuple[Array, Array]:
-        """The size of the terms of the gradient of weights'outputs, and its bound."""
+        """The terms' size in the gradient of weights'outputs, for weights >= 0, and its bound."""
         trace, tape, count = self.trace, self.trace.tape, len(self.slots)
-        terms = tape.outputs.pull_back_sizes(with_floor(abs(weights)), count)
+        terms = tape.outputs.pull_back_sizes(weights, count)
         bound = terms.copy()
         for depth in reversed(range(len(tape.levels))):
             level, slopes = tape.levels[depth], abs(trace._slopes[depth])

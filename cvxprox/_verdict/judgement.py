@@ -36,7 +36,8 @@ class Judgement:
             return
         self.rounding = Rounding(point.trace)
         self.row_bounds = rows.uniform(self.rounding.outputs[1 : 1 + model.m])
-        self.terms, bounds = self.rounding.of_gradient(point.weights(rows.uniform(abs(y))))
+        self.y_sizes = with_floor(rows.uniform(abs(y)))
+        self.terms, bounds = self.rounding.of_gradient(point.weights(self.y_sizes))
         if model.operator or model.tape.curvature.blocks or model.tape.calls_user:
             curving = point.hessian(y).absolute().times(with_floor(abs(point.z)))
             bounds = bounds + curving

@@ -33,12 +33,12 @@ def obstacle(last: Iterate) -> str:
         return "The model has no finite derivatives here."
     primal, dual, apart = astuple(last.residuals)
     if last.residuals.largest <= INACCURATE:
-        found = last.nearest
-        if objection := found.objection:
+        judgement, moves = last.found
+        if objection := judgement.objection:
             return objection.text.format(sized(point, objection.shares))
-        if (moves := abs(found.point.z - point.z) / point.lengths).max(initial=0) > INACCURATE:
+        if INACCURATE < largest(moves) < np.inf:
             return (
-                f"The model hardly determines {sized(point, moves)}, which Newton steps would "
+                f"The model hardly determines {sized(point, moves)}, which a Newton step would "
                 f"still move by a share of {largest(moves):.0e}."
             )
     if dual >= max(primal, apart) or not model.m:

@@ -97,7 +97,7 @@ def _plateau(judgement: Judgement) -> Array | None:
 
 def _prices(judgement: Judgement) -> Array | None:
     """Blocks in which the multipliers' rounding leaves a real share of the value unknown."""
-    point, y = judgement.point, abs(judgement.y)
+    point, y = judgement.point, judgement.y_sizes
     if not y.any() or not (drowned := _drowned(judgement)).any():
         return None
     jacobian, (m, n) = point.jacobian.absolute(), point.jacobian.pattern.shape

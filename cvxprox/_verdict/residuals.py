@@ -11,8 +11,8 @@ from .._linalg.sparse import Array, largest
 from .._model.program import Point
 from .judgement import Judgement
 from .measures import Measures, Residuals, measure
-from .search import admitted, search
-from .tolerances import CANCELLED, INACCURATE
+from .search import Found, admitted, search, search_thoroughly
+from .tolerances import CANCELLED, INACCURATE, ROUNDING
 
 
 class Iterate:
@@ -59,46 +59,68 @@ class Iterate:
         return self.measures.error
 
     @cached_property
-    def nearest(self) -> Judgement:
-        """That of a point that passes the test, if the search from here finds one."""
+    def _first_search(self) -> Found:
         return search(self.point, self.y)
+
+    @cached_property
+    def found(self) -> Found:
+        """The end of a thorough search from here for a point that passes the test."""
+        first = self._first_search
+        return first if first.judgement.passes else search_thoroughly(self.point, first)
 
     def seems_within(self, tol: float) -> bool:
         """Whether the residuals are small against guessed sizes, which proves nothing."""
         return max(self.residuals.largest, self.violation_gain) <= tol
 
     def solved(self, tol: float) -> Iterate | None:
-        """The point that passes the test, if this one seems within `tol` and leads to one."""
-        if not self.seems_within(tol):
-            return None
-        return self if self.point.program.term else self.proved
+        """A point that passes the test, if this one seems near enough to look and leads to one."""
+        if self.point.program.term:
+            return self if self.seems_within(tol) else None
+        if self.seems_within(tol):
+            return self.proved
+        is_promising = self.seems_within(INACCURATE) and not self.point.model.is_large
+        return self.proved if is_promising and self._first_search.judgement.passes else None
 
     @cached_property
     def proved(self) -> Iterate | None:
-        """The point that passes the test, however far from it this one seems."""
-        found = self.nearest
-        if not found.passes:
-            return None
-        solution = Iterate(found.point, found.y, self.step_size)
-        solution.nearest, solution.measures = found, exact_measures(found)
-        solution.__dict__["proved"] = solution
-        return solution
+        """A point that passes the test, however far from one this seems."""
+        judgement = self.found.judgement
+        return _Proved(judgement, self.step_size) if judgement.passes else None
 
     def within(self, tol: float) -> bool:
         """Whether this very point is optimal: one that passes the test lies within `tol` of it."""
-        solution = self.solved(tol)
+        solution = self.solved(tol) if self.seems_within(tol) else None
         return solution is not None and _is_close(self.point, solution.point, tol)
 
     @property
     def is_near(self) -> bool:
         """Whether this point deserves `optimal_inaccurate`."""
+        if not self.seems_near or self.point.program.term:
+            return self.seems_near
+        judgement, moves = self.found
+        if judgement.passes:
+            return _is_close(self.point, judgement.point, INACCURATE)
+        return judgement.objection is None and largest(moves) ** 2 <= INACCURATE
+
+    @property
+    def seems_near(self) -> bool:
         violation_gain = self.violation_gain if self.point.model.recipe.conic else 0.0
-        if not max(self.residuals.largest, violation_gain) <= INACCURATE:
-            return False
-        if self.point.program.term:
-            return True
-        found = self.nearest
-        return found.objection is None and _is_close(self.point, found.point, INACCURATE)
+        return max(self.residuals.largest, violation_gain) <= INACCURATE
+
+
+class _Proved(Iterate):
+    """A point that passes the test. Its residuals are relative to their own terms."""
+
+    def __init__(self, judgement: Judgement, step_size: float) -> None:
+        super().__init__(judgement.point, judgement.y, step_size)
+        self.found, self.proved = Found(judgement, 0 * self.z), self
+        self.measures = _exact_measures(judgement)
+
+    def seems_within(self, tol: float) -> bool:
+        return self.residuals.largest <= max(tol, ROUNDING)
+
+    def within(self, tol: float) -> bool:
+        return self.seems_within(tol)
 
 
 def _is_close(point: Point, other: Point, tol: float) -> bool:
@@ -108,7 +130,7 @@ def _is_close(point: Point, other: Point, tol: float) -> bool:
     return bool((abs(other.z - point.z) <= np.maximum(allowed, tol * abs(point.z)))[own].all())
 
 
-def exact_measures(judgement: Judgement) -> Measures:
+def _exact_measures(judgement: Judgement) -> Measures:
     """The residuals of a point that passes, each relative to its own terms."""
     precision, rows = judgement.precision, judgement.point.model.rows
     by_coordinate = precision * abs(judgement.stationarity) / (judgement.noise + 1e-300)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,29 +18,45 @@ from .._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from .._linalg.sparse import Array, Sparse, largest
 from .._model.program import Point
 from .judgement import Judgement
-from .tolerances import CANCELLED, FAKED
+from .tolerances import CANCELLED, FAKED, ROUNDING
 
 _MOST_STEPS = 14
 _PATIENCE = 3  # steps that fail to halve the residuals
 _SMALL = (1e-9, 1e-13, 1e-6, 1e-4)  # shares of a length that later attempts take for zero
 _LEAST_WORK = 1e-4  # of the median, with which a coordinate is scaled
 _STILL = 1e-5  # a relative step after which the last factorisation still serves
+_LONGEST = 0.1  # relative step that is still a refinement
+_DAMPING = 1e-3
 _FIT = 1e-12  # the weight of the multipliers' norm in their fit
 
 
-def search(point: Point, y: Array) -> Judgement:
-    """That of a point that passes, or else that of the one that came nearest."""
+class Found(NamedTuple):
+    """How a search ended."""
+
+    judgement: Judgement  # of a point that passes, or else of the one that came nearest
+    moves: Array  # of a Newton step from where it began, relative to each coordinate's length
+
+
+def search(point: Point, y: Array) -> Found:
+    """Takes Newton steps from a point as it is."""
     model = point.model
     y = y if model.has_objective or model.operator else 0 * y
-    first = best = Judgement(point, admitted(point, y))
-    if first.passes or not (first.is_defined and model.n):
-        return first
-    for start in _starts(first):
+    return _by_newton_steps(Judgement(point, admitted(point, y)))
+
+
+def search_thoroughly(point: Point, first: Found) -> Found:
+    """Goes on from a `first` search that failed, with cleaned points and fitted multipliers."""
+    best = first
+    for start in _cleaned(point, first.judgement.y):
         found = _by_newton_steps(start)
-        if found.passes:
+        if found.judgement.passes:
             return found
-        best = found if found.excess < best.excess else best
+        best = min(best, found, key=_doubt)
     return best
+
+
+def _doubt(found: Found) -> tuple[bool, float]:
+    return found.judgement.objection is not None, largest(found.moves)
 
 
 def admitted(point: Point, y: Array) -> Array:
@@ -51,19 +68,17 @@ def admitted(point: Point, y: Array) -> Array:
     return y
 
 
-def _starts(first: Judgement) -> Iterator[Judgement]:
-    yield first
-    point, last = first.point, None
-    if point.model.is_large:
-        return
-    for small in _SMALL:
-        z = _snapped(point, small)
-        if last is not None and (z == last).all():
+def _cleaned(point: Point, y: Array) -> Iterator[Judgement]:
+    tried = [(point.z, y)]
+    for small in _SMALL[: 1 if point.model.is_large else None]:
+        moved = point.program.at(_snapped(point, small))
+        if not moved.is_regular:
             continue
-        last, moved = z, point.program.at(z)
-        if moved.is_regular:
-            y = fitted(moved, max(small, _SMALL[0]))
-            yield Judgement(moved, admitted(moved, first.y if y is None else y))
+        fit = fitted(moved, max(small, _SMALL[0]))
+        fit = admitted(moved, y if fit is None else fit)
+        if not any((moved.z == z).all() and np.allclose(fit, old, 0.1, 0) for z, old in tried):
+            tried.append((moved.z, fit))
+            yield Judgement(moved, fit)
 
 
 def _snapped(point: Point, small: float) -> Array:
@@ -98,29 +113,28 @@ def fitted(point: Point, small: float) -> Array | None:
     return scaling.undo(step).y * active
 
 
-def _by_newton_steps(start: Judgement) -> Judgement:
-    """The first judgement whose residuals are rounding, or else the nearest to that."""
+def _by_newton_steps(start: Judgement) -> Found:
+    """Stops where the residuals are rounding, or where they no longer fall."""
     current = best = start
-    if start.excess <= 1 or not start.is_defined:
-        return start
+    if start.excess <= 1 or not (start.is_defined and len(start.point.z)):
+        return Found(start, np.full(len(start.point.z), 0.0 if start.is_defined else math.inf))
     steps, least, failures = _Steps(start), math.inf, 0
     for _ in range(_MOST_STEPS):
         if not (moved := steps.next(current)):
             break
         current = Judgement(moved[0], admitted(*moved))
-        if current.excess <= 1:
-            return current
         if not current.is_defined:
             break
-        best = current if current.excess < best.excess else best
+        if current.excess <= 1:
+            return Found(current, steps.first_moves)
         residual = steps.residual(current)
-        if not residual < least / 2:
-            failures += 1
-            if failures == _PATIENCE:
-                break
+        failures += not residual < least / 2
+        if failures == _PATIENCE:
+            break
         steps.is_slow = not residual < least / 10
-        least = min(least, residual)
-    return best
+        if residual < least:
+            best, least = current, residual
+    return Found(best, steps.first_moves)
 
 
 class _Steps:
@@ -137,9 +151,12 @@ class _Steps:
         pattern, values = plain.jacobian
         norms = plain.rows.uniform(pattern.row_max(abs(values) * col[pattern.col]))
         self._scaling = Scaling(col, 1 / np.where(norms > 1e-150, norms, 1.0), 1.0)
-        self._face: Array | None = None  # the active rows, while their factorisation serves
-        self._moves: list[Array] = []
-        self._was_exact, self.is_slow = True, False
+        self._negligible = ROUNDING * math.sqrt(typical) * self._scaling.row  # multipliers
+        self._face = np.zeros(len(start.y), dtype=bool)  # the rows that were last active
+        self._series: list[Array] = []
+        self._damping, self._count = 0.0, 0
+        self._is_factored = self._was_inexact = self.is_slow = False
+        self.first_moves = np.full(len(lengths), math.inf)
 
     def residual(self, judgement: Judgement) -> float:
         """The size of what rounding does not explain."""
@@ -148,55 +165,66 @@ class _Steps:
         return max(largest(dual), largest((abs(judgement.row_errors) - judgement.row_noise) * row))
 
     def next(self, current: Judgement) -> tuple[Point, Array] | None:
+        """The next point and its multipliers, unless the step is too long to be a refinement."""
         point, rows, (col, row, _) = current.point, self._model.rows, self._scaling
-        h = np.where(abs(point.h) <= current.row_noise * ~rows.curved, 0.0, point.h)
-        v = current.y / row + h * row
-        active = rows.equality | (v > 0) | (rows.inequality & (h == 0) & self._was_active())
-        y = (rows.project(v) * row if rows.cones else current.y) * rows.curved
-        y += current.y * (active & ~rows.curved)
-        if not self._factor(current, np.where(rows.curved, v, active - 0.5), active):
-            return None
-        gradient = point.stationarity(y)
+        y = current.y * ((abs(current.y) > self._negligible) | rows.curved | (self._count > 0))
+        is_met = (abs(point.h) <= current.row_noise) & ~rows.curved
+        v = y / row + point.h * row * ~is_met
+        active = rows.equality | (rows.inequality & ((v > 0) | (is_met & self._face)))
+        y = np.where(rows.curved, rows.project(v) * row, y * active) if rows.cones else y * active
+        gradient, h = point.stationarity(y), point.h
         gradient[self._model.slacks] = 0.0
-        if self._moves:  # to correct rounding would spread it to entries with less of their own
+        if self._count:  # to correct rounding would spread it to entries with less of their own
             gradient[abs(gradient) <= current.noise / 4] = 0.0
-            h = np.where(abs(point.h) <= current.row_noise * ~rows.curved / 4, 0.0, point.h)
-        else:
-            h = point.h
-        if self.is_slow and not self._was_exact:
-            self._newton.sharpen()
-        step = self._newton.solve(gradient * col, h * row, Step(0 * col, 0 * row))
-        self._was_exact = step.exact
-        error = FAKED * max(largest(abs(step.d)), largest(abs(step.y)))
-        if not math.isfinite(error):
+            h = np.where((abs(h) <= current.row_noise / 4) & ~rows.curved, 0.0, h)
+        step = self._short_step(point, y, np.where(rows.curved, v, active - 0.5), gradient, h)
+        if step is None:
             return None
-        d = self._extrapolated(step.d) * col
-        z = self._on_bounds(_sum(point.z, d, error * col), active)
-        if largest(abs(d) / self._lengths) > _STILL and not point.program.has_constant_hessian:
-            self._face = None
+        self._count += 1
+        error = FAKED * max(largest(abs(step.d)), largest(abs(step.y)))
+        z = self._on_bounds(_sum(point.z, self._extrapolated(step.d) * col, error * col), active)
         return point.program.at(z), _sum(y, step.y * row, error * row)
 
-    def _was_active(self) -> Array | bool:
-        return False if self._face is None else self._face
+    def _short_step(
+        self, point: Point, y: Array, v: Array, gradient: Array, h: Array
+    ) -> Step | None:
+        """Along a flat direction any residual makes a long step. Then the steps are damped."""
+        col, row, _ = self._scaling
+        while self._factor(point, y, v):
+            if self.is_slow and self._was_inexact and not self._damping:
+                self._newton.sharpen()
+            step = self._newton.solve(gradient * col, h * row, Step(0 * col, 0 * row))
+            moves, self._was_inexact = abs(step.d) * col / self._lengths, not step.exact
+            if not (self._count or self._damping):
+                self.first_moves = moves
+            longest = largest(moves)
+            self._is_factored = longest <= _STILL or point.program.has_constant_hessian
+            if longest <= (_LONGEST if self._count < 2 else _LONGEST / 10):
+                return step if math.isfinite(step.y.sum()) else None
+            if self._damping:
+                break
+            self._damping, self._is_factored = _DAMPING, False
+        return None
 
-    def _factor(self, current: Judgement, v: Array, active: Array) -> bool:
-        is_same = self._face is not None and (active == self._face).all()
-        if is_same and not (self.is_slow or self._model.rows.cones):
+    def _factor(self, point: Point, y: Array, v: Array) -> bool:
+        is_same, self._face = ((v > 0) == self._face).all(), v > 0
+        if self._is_factored and is_same and not (self.is_slow or self._model.rows.cones):
             return True
-        qp = self._scaling.apply(only_rows(Quadratic.at(current.point, current.y)))
-        self._face = active
+        qp = self._scaling.apply(only_rows(Quadratic.at(point, y)))
+        if self._damping:
+            qp = qp._replace(hessian=qp.hessian.shifted(self._damping))
         return self._newton.affordable(qp) and self._newton.factor(qp, v, check=False)
 
     def _extrapolated(self, d: Array) -> Array:
         """At a singular solution the steps are a geometric series, whose sum is taken at once."""
-        moves = self._moves = [*self._moves[-2:], d]
+        moves = self._series = [*self._series[-2:], d]
         if len(moves) < 3:
             return d
         before, ratio = moves[1] / moves[0], d / moves[1]
         is_steady = (abs(ratio - before) < 0.02 * (1 - ratio)) & (ratio > 0.3)
         if not is_steady.any():
             return d
-        self._moves = [0 * d]
+        self._series = []
         return np.where(is_steady, d / (1 - ratio), d)
 
     def _on_bounds(self, z: Array, active: Array) -> Array:

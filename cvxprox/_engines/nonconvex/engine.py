@@ -87,7 +87,7 @@ def _has_moved(last: Iterate) -> bool:
 
 def _badness(iterate: Iterate) -> tuple[bool, float, float]:
     primal = iterate.residuals.primal
-    if iterate.is_near:
+    if iterate.seems_near:
         return False, 0.0, max(iterate.residuals.largest, primal * _FEASIBILITY_FIRST)
     return True, primal * (primal > INACCURATE), iterate.error
 
