@@ -13,6 +13,7 @@ from .geometric.engine import geometric
 from .nonconvex.engine import nonconvex
 from .nonconvex.epigraphs import with_epigraphs
 from .nonconvex.second_order import SecondOrderTest
+from .penalties import with_moderate_penalties
 from .quasiconvex.engine import LevelSets, quasiconvex
 from .shared.session import Session
 from .shared.start import Start
@@ -27,7 +28,7 @@ def iterates(session: Session, start: Start) -> Iterator[Iterate]:
     if source.field:
         return equilibrium(session, start)
     if source.is_dcp:
-        return convex(session, start)
+        return with_moderate_penalties(session, start, convex)
     if source.log_form:
         return geometric(session, start, _by_local_steps)
     return _by_local_steps(session, start)
@@ -36,7 +37,9 @@ def iterates(session: Session, start: Start) -> Iterator[Iterate]:
 def _by_local_steps(session: Session, start: Start) -> Iterator[Iterate]:
     if session.source.is_dqcp:
         return quasiconvex(session, start)
-    return (with_epigraphs if session.model.two_sided else nonconvex)(session, start)
+    if session.model.two_sided:
+        return with_epigraphs(session, start)
+    return with_moderate_penalties(session, start, nonconvex)
 
 
 def guarantee(session: Session, iterate: Iterate) -> str:

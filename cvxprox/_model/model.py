@@ -6,6 +6,7 @@ stand-ins for wide expressions, and slacks.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -45,6 +46,7 @@ class Recipe(NamedTuple):
     epigraphs: bool = False  # so do the epigraphs that replace the `two_sided` atoms, a relaxation
     pointwise: bool = False  # every atom goes on the tape, so there are no auxiliary coordinates
     definite_cones: bool = False  # the domain of log_det and the like is a cone, not a smooth row
+    ceiling: float = math.inf  # on the objective's coefficients of single coordinates
 
 
 class Model:
@@ -94,6 +96,8 @@ class Model:
             objective, extras = parts.g - parts.h, list(parts)
         else:
             objective = reader.read(expression, source.sign).scaled(source.sign)
+        if recipe.ceiling < math.inf:
+            objective = objective.capped(_joined(builder.coordinates), recipe.ceiling)
         self.operator = source.field.compile(reader, self.placements) if source.field else None
         if self.operator:
             self.operator.first, extras = 1 + builder.m, list(self.operator.outputs)

@@ -10,6 +10,7 @@ import numpy as np
 from .._linalg.sparse import Adder, Array, Sparse, largest
 from .._tape import diagnostics
 from .._tape.tape import Trace
+from .backoff import Backoff
 from .model import Model
 from .units import natural_units
 
@@ -59,12 +60,19 @@ class Sizes:
 
     def __init__(self, model: Model) -> None:
         self.units: Array | None = None  # of the coordinates. The first point sets them if need be.
+        self.origin: Array | float = 0.0  # from which their sizes count
         self.objective = 0.0
         self.collapse = 1.0  # by which every coordinate has flattened on the way
         self.first_slope = self.first_summands = 0.0
         self.seen = 0.0  # the objective's size by its values, where derivatives may mislead
         self.forces = np.zeros(model.n)  # the largest on each coordinate so far
         self.rows = np.zeros(model.m)  # the first change of each over a unit that was not zero
+
+    def forgotten(self, model: Model) -> Sizes:
+        """The same units, without what a run has observed."""
+        sizes = Sizes(model)
+        sizes.units, sizes.origin = self.units, self.origin
+        return sizes
 
     def observe(self, lengths: Array, slope: Array, bending: Array, leeway: float) -> None:
         """The objective's unit is its change along the coordinate that it feels least.
@@ -92,7 +100,7 @@ class Program:
         self.interior = model.open_domains
         if term and len(term.interior):
             self.interior = np.concatenate([self.interior, term.interior])
-        self.adders = (Adder(), Adder())
+        self.adders, self.backoff = (Adder(), Adder()), Backoff()
         self.has_constant_hessian = (
             model.quadratic
             and (term is None or isinstance(term, QuadraticTerm))
@@ -137,9 +145,14 @@ class Point:
         return sizes.units
 
     @property
+    def distances(self) -> Array:
+        """Of the coordinates from their origin."""
+        return abs(self.z - self.program.sizes.origin)
+
+    @property
     def lengths(self) -> Array:
         """What counts as a long step in each coordinate."""
-        return np.maximum(abs(self.z), self.units)
+        return np.maximum(self.distances, self.units)
 
     @property
     def is_finite(self) -> bool:

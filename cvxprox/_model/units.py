@@ -112,7 +112,7 @@ def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) ->
             estimates = np.where(is_circular, mean, estimates)
         columns.append(pattern.col)
         logs.append(estimates)
-    estimates = _medians(np.concatenate(columns), np.concatenate(logs), model.n)
+    estimates = medians(np.concatenate(columns), np.concatenate(logs), model.n)
     estimates[model.variables :] = np.nan
     return estimates
 
@@ -132,7 +132,7 @@ def _without_noise(model: Model, trace: Trace, constants: Array) -> Array:
     return constants * ~(is_plain & (reach < _ROUNDING * farthest[group]))
 
 
-def _medians(owner: Array, logs: Array, count: int) -> Array:
+def medians(owner: Array, logs: Array, count: int) -> Array:
     """For each owner, the size whose logarithm is the median of its finite ones, or NaN."""
     finite = np.isfinite(logs)
     owner, logs = owner[finite], logs[finite]
@@ -148,9 +148,9 @@ def typical_sizes(model: Model, sizes: Array) -> Array:
     owner = np.full(model.n, len(model.placements))
     for number, placement in enumerate(model.placements.values()):
         owner[placement.coordinates] = number
-    medians = _medians(owner, np.log(sizes), len(model.placements) + 1)
-    medians[-1] = np.nan
-    return medians[owner]
+    middle = medians(owner, np.log(sizes), len(model.placements) + 1)
+    middle[-1] = np.nan
+    return middle[owner]
 
 
 def _with_start(model: Model, estimates: Array, start: Array) -> Array:
@@ -186,7 +186,7 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
             terms = np.minimum(terms, most)
             terms, wanted = model.rows.uniform(np.maximum(terms, constants)) * through, unknown[col]
             logs = np.log(terms[row[wanted]] / slopes.values[wanted])
-            sizes = np.where(unknown, _medians(col[wanted], logs, model.n), sizes)
+            sizes = np.where(unknown, medians(col[wanted], logs, model.n), sizes)
         return sizes
 
     own = np.arange(model.n) < model.variables
@@ -208,7 +208,7 @@ def _by_arguments(model: Model, trace: Trace, sizes: Array) -> Array:
         terms = pattern.row_max(abs(slopes) * np.nan_to_num(sizes)[pattern.col]) * affine
         columns.append(pattern.col)
         logs.append(np.log(terms[pattern.row] / abs(slopes)))
-    found = _medians(np.concatenate(columns), np.concatenate(logs), model.n)
+    found = medians(np.concatenate(columns), np.concatenate(logs), model.n)
     return np.where(np.isnan(sizes), found, sizes)
 
 

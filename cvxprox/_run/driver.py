@@ -21,7 +21,7 @@ from .._results.record import Iteration
 from .._results.write_back import write_duals, write_values
 from .._verdict.creep import Creep
 from .._verdict.messages import nearly
-from .._verdict.residuals import Iterate
+from .._verdict.residuals import Iterate, standing
 from .options import Options
 
 _ITERATIONS = {True: 3000, False: 10_000}  # by whether the method is the default
@@ -34,6 +34,7 @@ class Run:
         self.session, self.options, self.began = session, options, began
         self.history: list[Iteration] = []
         self.last: Iterate | None = None
+        self._best: Iterate | None = None
         self.previous = self._z = start
         self.status, self.message = cp.USER_LIMIT, "The run was interrupted."
         self.guarantee: str | None = None
@@ -88,6 +89,8 @@ class Run:
             stalled = halt.status == cp.USER_LIMIT and not isinstance(halt, Interrupted)
             if stalled and self.last and self.last.is_near:
                 self.status, self.message = cp.OPTIMAL_INACCURATE, nearly(self.last, session.tol)
+            elif self.status == cp.USER_LIMIT and method._is_automatic and not session.source.field:
+                self.last = self._best
 
     def _show(self, model: Model, z: Array, y: Array) -> None:
         """Puts an iterate where a callback, a schedule or the user's own method looks for it."""
@@ -111,6 +114,7 @@ class Run:
         )
         self.history.append(record)
         self._creep.record(iterate)
+        self._best = min(iterate, self._best or iterate, key=standing)
         self.last, self.previous, self._z = iterate, self._z, iterate.z
         return record
 

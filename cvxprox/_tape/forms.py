@@ -137,6 +137,11 @@ class Form:
         is_noise = np.bincount(row, sums) < ROUNDING * np.bincount(row, sizes)
         return self._only(~((sums < ROUNDING * sizes) | (cancelled & is_noise[row]))[owner])
 
+    def capped(self, slots: Array, ceiling: float) -> Form:
+        """With no coefficient of these slots larger than `ceiling`."""
+        values = np.where(np.isin(self.col, slots), self.val.clip(-ceiling, ceiling), self.val)
+        return Form(self.size, (self.row, self.col, values), self.degree, self.level, self.width)
+
     def emptied(self, entries: Array) -> Form:
         """With zeros for these entries."""
         return self._only(~np.isin(self.row, entries)) if len(entries) else self

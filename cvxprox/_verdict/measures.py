@@ -112,15 +112,16 @@ def measure(point: Point, y: Array) -> Measures:
     unexplained = abs(stationarity) - forces.noise
     by_coordinate = unexplained / (forces.scale + _TINY)
 
-    gap = abs(float(stationarity @ point.z)) - float(forces.noise @ z_size)
-    gap = max(gap, largest(unexplained * z_size))  # whose terms may cancel in that sum
+    local, distances = point.z - point.program.sizes.origin, point.distances
+    gap = abs(float(stationarity @ local)) - float(forces.noise @ distances)
+    gap = max(gap, largest(unexplained * distances))  # whose terms may cancel in that sum
     by_row, gain, apart, curved_apart = y, 0.0, 0.0, 0.0
     if rows:
         by_row = (abs(point.violation) - rows.noise) / rows.scale
         gain, slack_gap, hidden = _gaps(point, y, rows)
         gap = max(gap + slack_gap, hidden)
         apart, curved_apart = _apart(point, y, rows, forces)
-    worth = max(value_scale(point), CANCELLED * float(forces.slope @ z_size))
+    worth = max(value_scale(point), CANCELLED * float(forces.slope @ distances))
     gap, gain = gap / worth, gain / worth
     primal, dual = largest(by_row), largest(by_coordinate)
     if not math.isfinite(primal + dual + gap + gain + apart + curved_apart):
@@ -136,18 +137,21 @@ def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
     sizes, rows, pattern = point.program.sizes, point.model.rows, jacobian.pattern
     norms = rows.uniform(pattern.row_max(jacobian.values * point.lengths[pattern.col]))
     unit = rows.uniform(pattern.row_max(jacobian.values * point.units[pattern.col]))
-    terms = jacobian.times(z_size)
+    terms, rounding = jacobian.times(point.distances), jacobian.times(z_size)
     if point.model.has_poles:  # near an edge, a slope holds over no distance at all
         summands = point.trace.summands()[1 : 1 + len(terms)]
         unit = np.minimum(unit, np.where(sizes.rows, np.maximum(summands, sizes.rows), unit))
-        terms = np.minimum(terms, np.maximum(summands, unit) / CANCELLED)
+        most = np.maximum(summands, unit) / CANCELLED
+        terms, rounding = np.minimum(terms, most), np.minimum(rounding, most)
     terms = rows.uniform(terms)
     if not unit.all():  # a row without a slope has only its value to go by
         unit = np.where(unit, unit, rows.uniform(abs(point.h)))
     # A row whose slope vanishes at the solution keeps some of the size that it had on the way.
     sizes.rows = np.where(sizes.rows, sizes.rows, unit)
     unit = np.maximum(unit, np.minimum(sizes.rows, unit / CANCELLED))
-    return _Rows(norms, np.maximum(unit, CANCELLED * terms) + _TINY, ROUNDING * terms)
+    return _Rows(
+        norms, np.maximum(unit, CANCELLED * terms) + _TINY, ROUNDING * rows.uniform(rounding)
+    )
 
 
 def _forces(

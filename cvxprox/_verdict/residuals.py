@@ -76,10 +76,22 @@ class Iterate:
         """A point that passes the test, if this one seems near enough to look and leads to one."""
         if self.point.program.term:
             return self if self.seems_within(tol) else None
-        if self.seems_within(tol):
-            return self.proved
-        is_promising = self.seems_within(INACCURATE) and not self.point.model.is_large
-        return self.proved if is_promising and self._first_search.judgement.passes else None
+        is_within = self.seems_within(tol)
+        if not (is_within or (self.seems_within(INACCURATE) and not self.point.model.is_large)):
+            return None
+        if not self._is_searched:
+            return None
+        passes = self._first_search.judgement.passes
+        return self.proved if is_within or passes else None
+
+    @cached_property
+    def _is_searched(self) -> bool:
+        backoff = self.point.program.backoff
+        if not backoff.is_due(self.error):
+            return False
+        if not self._first_search.judgement.passes:
+            backoff.failed(self.error)
+        return True
 
     @cached_property
     def proved(self) -> Iterate | None:
@@ -100,7 +112,14 @@ class Iterate:
         judgement, moves = self.found
         if judgement.passes:
             return _is_close(self.point, judgement.point, INACCURATE)
-        return judgement.objection is None and largest(moves) ** 2 <= INACCURATE
+        if judgement.objection or not largest(moves) ** 2 <= INACCURATE:
+            return False
+        # Where multipliers have run away, the step is short because of their curvature.
+        lengths, slope = self.point.lengths, abs(judgement.point.gradient)
+        left = (
+            abs(judgement.stationarity) - INACCURATE * judgement.terms - judgement.noise
+        ) * lengths
+        return largest(left) <= INACCURATE * largest(slope * lengths) or not judgement.y.any()
 
     @property
     def seems_near(self) -> bool:
@@ -121,6 +140,12 @@ class _Proved(Iterate):
 
     def within(self, tol: float) -> bool:
         return self.seems_within(tol)
+
+
+def standing(iterate: Iterate) -> tuple[float, float]:
+    """Sorts feasible points first, by their value, and the others by their violation."""
+    primal, value = iterate.residuals.primal, iterate.point.value
+    return primal * (primal > INACCURATE), value if math.isfinite(value) else math.inf
 
 
 def _is_close(point: Point, other: Point, tol: float) -> bool:

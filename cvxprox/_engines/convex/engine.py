@@ -16,7 +16,8 @@ from ..._linalg.sparse import Array, largest
 from ..._model import blame
 from ..._model.infinite import ABSENT
 from ..._model.model import Recipe
-from ..._model.program import Point
+from ..._model.offsets import offsets
+from ..._model.program import Point, Sizes
 from ..._model.units import generic_point
 from ..._reading.reader import INFINITY
 from ..._verdict.certificates import is_bounded, proves_infeasible, proves_unbounded
@@ -57,11 +58,11 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
         return
     best, solution, spent = None, None, session.conic.solves
     for iterate in _remedies(session, start, thorough):
-        if solution := iterate.solved(max(session.tol, INACCURATE)):
+        if iterate.seems_within(max(session.tol, INACCURATE)) and (solution := iterate.proved):
             break
-        if best is None or rank(session, iterate) < rank(session, best):
+        if best is None or _merit(session, iterate) < _merit(session, best):
             best = iterate
-        if session.conic.solves - spent >= _BUDGET and best.seems_within(INACCURATE):
+        if session.conic.solves - spent >= _BUDGET and best.is_near:
             break
         yield best
     if solution is None:
@@ -69,6 +70,10 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
             raise cp.SolverError(f"{' and '.join(session.conic.names)} failed, and found no point.")
         raise stalled(best)
     yield _optimal_start(session, start, solution) or solution
+
+
+def _merit(session: Session, iterate: Iterate) -> tuple[bool, tuple[float, float]]:
+    return not iterate.is_near, rank(session, iterate)
 
 
 def _resumed(session: Session, start: Start) -> Iterate | None:
@@ -89,9 +94,28 @@ def _resumed(session: Session, start: Start) -> Iterate | None:
 
 
 def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterate]:
+    """From the origin, and then from the model's own, if it has offsets."""
+    model, doubt = session.model, None
+    try:
+        yield from _from_origin(session, start, thorough, np.zeros(model.n))
+    except Halt as halt:
+        if halt.status not in (cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED_INACCURATE):
+            raise
+        doubt = halt
+    smooth, own = session.recompiled(Recipe()), slice(model.variables)
+    generic = smooth.program.at(generic_point(smooth.model))
+    if found := offsets(smooth.model, generic.z, generic.units):
+        sizes = session.program.sizes = Sizes(model)
+        sizes.origin, sizes.units = np.zeros(model.n), np.ones(model.n)
+        sizes.origin[own], sizes.units[own] = found[0][own], found[1][own]
+        yield from _from_origin(session, start, thorough, sizes.origin)
+    if doubt:
+        raise doubt
+
+
+def _from_origin(session: Session, start: Start, thorough: bool, z: Array) -> Iterator[Iterate]:
     """Each solver's answer in turn, and what can be made of it."""
-    model = session.model
-    origin = session.program.at(np.zeros(model.n))
+    model, origin = session.model, session.program.at(z)
     qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
     units, accuracy = origin.units, min(max(session.tol / 10, 1e-12), 1e-8)
     doubt, found = None, False
@@ -122,7 +146,7 @@ def _remedies(session: Session, start: Start, thorough: bool) -> Iterator[Iterat
             yield (iterate := polished(session, answer))
         for iterate in _fallbacks(session, iterate):  # noqa: B020
             yield iterate
-        found |= iterate.seems_within(INACCURATE)
+        found |= iterate.is_near
     if doubt and not found:
         raise doubt
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Generator, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -12,7 +13,8 @@ from ..._errors import Halt
 from ..._linalg.sparse import Array, largest
 from ..._verdict.endings import is_local_failure, local_failures_ignored, stalled
 from ..._verdict.measures import is_better, objective_unit
-from ..._verdict.residuals import Iterate
+from ..._verdict.residuals import Iterate, standing
+from ..._verdict.search import fitted
 from ..._verdict.tolerances import INACCURATE
 from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
@@ -23,58 +25,109 @@ from .second_order import SecondOrderTest
 from .steps import steps
 
 _RESTARTS = 4
+_REFUSALS = 3  # points that seem solutions and are none, after which the sizes are not believed
+_FRESH_RUNS = 8
 _DETOUR = 200  # iterations that a lead gets to reach a better KKT point
 _FEASIBILITY_FIRST = 100.0  # how much more it counts, among inaccurate points
+
+
+class Ending(NamedTuple):
+    """A solution, or else the best point and why it is none."""
+
+    best: Iterate
+    reason: Halt | None = None
+
+
+Attempt = Generator[Iterate, None, Ending]
 
 
 def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
     z = start.z if start.given else relaxed_start(session, start)
     y, random = start.y, np.random.default_rng(0)
-    failures: list[tuple[Iterate, Halt]] = []
+    failures: list[Ending] = []
     for _ in range(1 + _RESTARTS):
         first = begin(session, z, y)
         if failures and first.residuals.primal > INACCURATE:
             first = Iterate(restore(session, first.point)[0], first.y)
-        best, halt = yield from _attempt(session, first, warm=y is not None)
-        if halt is None:
+        ending = yield from _descent(session, first, warm=y is not None)
+        for remedy in REMEDIES:
+            if ending.reason and ending.reason.status == cp.USER_LIMIT:
+                ending = yield from remedy(session, ending)
+        best = ending.best
+        if ending.reason is None:
             yield from improve(session, best, explore=y is None)
             return
-        failures.append((best, halt))
+        failures.append(ending)
         if best.is_near:
             break
+        session.program.sizes = session.program.sizes.forgotten(session.model)
         # The given start has a second chance, cold or with feasibility put first.
         again = len(failures) == 1 and (y is not None or best.residuals.primal > INACCURATE)
         z, y = start.z if again else scattered(session.program.at(start.z), random), None
-    best, reason = min(failures, key=lambda failure: _badness(failure[0]))
+    best, reason = min(
+        failures, key=lambda failure: (not failure.best.is_near, standing(failure.best))
+    )
     yield best
-    raise stalled(best) if best.residuals.primal <= INACCURATE else reason
+    raise stalled(best) if best.residuals.primal <= INACCURATE or not reason else reason
 
 
-def _attempt(
-    session: Session, first: Iterate, warm: bool
-) -> Generator[Iterate, None, tuple[Iterate, Halt | None]]:
-    """Yields the way to a KKT point and returns it, or else the best point and why it is none."""
+def _descent(session: Session, first: Iterate, warm: bool) -> Attempt:
     if not (warm and _has_moved(first)) and (solution := first.solved(session.tol)):
-        return solution, None
-    best = None
+        return Ending(solution)
+    return (yield from _followed(session, steps(session, first, warm), first))
+
+
+def _followed(session: Session, iterates: Iterator[Iterate], first: Iterate) -> Attempt:
+    """Yields the way to a KKT point, for as long as the guessed sizes do not mislead."""
+    best, refusals, reason = None, 0, None
     try:
-        for iterate in steps(session, first, warm):
+        for iterate in iterates:
             if solution := iterate.solved(session.tol):
-                return solution, None
+                return Ending(solution)
             yield iterate
-            best = min(best or iterate, iterate, key=_badness)
-        raise stalled(best or first)
+            best = min(iterate, best or iterate, key=_badness)
+            refusals += iterate.seems_within(session.tol) and bool(iterate.y.any())
+            if refusals == _REFUSALS:
+                break
     except Halt as halt:
         if not is_local_failure(halt):
             raise
-        best, reason = min(first, best or first, key=_badness), halt
-    if reason.status == cp.USER_LIMIT and not session.model.linear.all():
+        reason = halt
+    best = min(best or first, first, key=_badness)
+    return Ending(best, reason or stalled(best))
+
+
+def _afresh(session: Session, ending: Ending) -> Attempt:
+    """Goes on from a refused point with the least multipliers, and without the sizes seen."""
+    for _ in range(_FRESH_RUNS):
+        last = ending.best
+        if not (ending.reason and last.seems_near):
+            break
+        session.program.sizes = session.program.sizes.forgotten(session.model)
+        point = session.program.at(last.z)
+        y = fitted(point, INACCURATE)
+        first = Iterate(point, 0 * last.y if y is None else y)
+        trial = yield from _followed(session, steps(session, first, False), first)
+        is_lower = trial.best.seems_near and is_better(trial.best.point, point)
+        if not (trial.reason is None or is_lower):
+            return trial if trial.best.is_near and not last.is_near else ending
+        ending = trial
+    return ending
+
+
+def _by_multipliers(session: Session, ending: Ending) -> Attempt:
+    """The method of multipliers needs no constraint qualification on its way."""
+    best = ending.best
+    if not session.model.linear.all():
         for iterate in augmented_lagrangian(session, best):
-            if solution := iterate.proved if iterate.is_near else None:
-                return solution, None
+            if iterate.seems_near and (solution := iterate.proved):
+                return Ending(solution)
             yield iterate
             best = min(best, iterate, key=_badness)
-    return best, reason
+    return ending if ending.best.is_near and not best.is_near else Ending(best, ending.reason)
+
+
+REMEDIES = (_afresh, _by_multipliers)  # for a run that has stalled
 
 
 def _has_moved(last: Iterate) -> bool:

@@ -70,6 +70,7 @@ class Session:
 
     def recompiled(self, recipe: Recipe) -> Session:
         """The same solve, on another model of the problem."""
+        recipe = recipe._replace(ceiling=min(recipe.ceiling, self.model.recipe.ceiling))
         return Session(self.workspace, recipe, self.conic, self.tol)
 
     def transfer(self, iterate: Iterate) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ from ..._errors import ModelError
 from ..._kkt.quadratic import Quadratic, Scaling
 from ..._linalg.sparse import Array, Pattern, Sparse, largest
 from ..._model import blame
+from ..._model.offsets import offsets
 from ..._model.program import Point, Program
 from ..._model.units import generic_point, natural_units, rounded
 from ..._verdict.residuals import Iterate
@@ -19,6 +20,8 @@ from .prediction import Station, extended, predict
 from .session import Memory, Session
 
 _MARGINS = (0.1, 1e-4, 1e-9)  # how far inside the domains a start is put, if it can be
+_SHRINKINGS = 10.0 ** -np.arange(1, 21)
+_OVERFLOWING = 1e15
 _REPAIRS = 8
 _ATTEMPTS = 6
 _LARGEST_CONE = 100  # the order of a matrix for which a start is worth a semidefinite program
@@ -51,6 +54,11 @@ def read_start(session: Session, warm: bool) -> Start:
     if missing.any():
         z = np.where(missing, generic_point(model, units), z)
         z[model.slacks] = 0.0
+    if not model.recipe.conic and (units != 1).any() and (found := offsets(model, z, units)):
+        origin, units = session.program.sizes.origin, session.program.sizes.units = found
+        z = np.where(missing & (origin != 0), origin + units / 2, z)
+        z = np.where(missing & (origin == 0), generic_point(model, units), z)
+        z[model.slacks] = 0.0
     return Start(z, given, elsewhere=memory)
 
 
@@ -77,7 +85,7 @@ def remember(session: Session, start: Start, last: Iterate) -> Memory:
 
 def scattered(point: Point, random: np.random.Generator) -> Array:
     """A random point in the region of this one, inside the box."""
-    box, reach = point.model.box, np.maximum(point.units, 2 * abs(point.z))
+    box, reach = point.model.box, np.maximum(point.units, 2 * point.distances)
     centre = box.clip(point.z)
     low, high = np.maximum(box.lower, centre - reach), np.minimum(box.upper, centre + reach)
     return low + (high - low) * random.random(len(centre))
@@ -101,6 +109,8 @@ def admissible(session: Session, program: Program, z: Array) -> Point:
             return point
         near = first.z + 1e-2 * (generic_point(model, first.units) - first.z)
         point = program.at(model.box.clip(scattered(first, random) if attempt else near))
+    if shrunk := _towards_origin(session, first):
+        return shrunk
     check_feasible(session, first)
     outside = np.zeros(model.m)
     outside[model.domains] = ~(first.h[model.domains] < 0)
@@ -109,6 +119,21 @@ def admissible(session: Session, program: Program, z: Array) -> Point:
         f"No start was found at which the model is defined ({culprits}). "
         "Set each variable's `value` to a point at which every expression is finite."
     )
+
+
+def _towards_origin(session: Session, first: Point) -> Point | None:
+    """Where a loose bound or a far start has set the sizes, functions overflow. They shrink."""
+    program, sizes = first.program, first.program.sizes
+    origin = first.model.box.clip(sizes.origin + 0 * first.z)
+    for share in _SHRINKINGS:
+        point = program.at(origin + share * (first.z - origin))
+        if not largest(abs(np.nan_to_num(point.trace.slots))) > _OVERFLOWING:
+            units, sizes.units = first.units, natural_units(first.model, point.z)
+            sizes.units = np.minimum(sizes.units, np.maximum(point.distances, share * units))
+            if repaired := _repaired(session, point, _MARGINS[0]):
+                return repaired
+            sizes.units = units
+    return None
 
 
 def _is_inside(point: Point) -> bool:
