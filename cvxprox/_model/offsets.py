@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.sparse import Array
+from .._linalg.sparse import Array, accumulate
 from .._tape import diagnostics
 from .._tape.tape import _Level
 from .model import Model
@@ -16,7 +16,7 @@ from .units import medians
 
 _DISTANT = 1e3  # of its own spread, from which a coordinate's place is an offset
 _MOST_ENTRIES = 200_000  # of the dense matrix of the fit
-_EXACT = 1e-13  # what is left of a sum, against its terms, that tells no size
+_EXACT = 1e-10  # what is left of a sum, against its terms, that tells no size
 
 
 def offsets(model: Model, z: Array, units: Array) -> tuple[Array, Array] | None:
@@ -48,10 +48,14 @@ def offsets(model: Model, z: Array, units: Array) -> tuple[Array, Array] | None:
         row, col = slopes.nonzero()
         sizes = np.where(angles, np.maximum(left, 1.0), left)[row] / abs(slopes[row, col])
         spread = medians(col, np.log(sizes), model.n)
-        if not (is_distant := abs(centre) > _DISTANT * spread).any():
+        # Sums that can all be met at once tell nothing, and a box tells the size itself.
+        is_told = 2 * accumulate(col, sizes > 0, model.n) > np.bincount(col, minlength=model.n)
+        room = np.minimum(centre - model.box.lower, model.box.upper - centre)
+        is_distant = is_told & (abs(centre) > _DISTANT * spread) & (room > abs(centre))
+        if not is_distant.any():
             return None
         scale = np.where(np.isnan(spread), units, spread)
-    return model.box.clip(centre) * is_distant, scale
+    return centre * is_distant, scale
 
 
 def _angles(level: _Level) -> Array:

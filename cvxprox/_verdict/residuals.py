@@ -11,6 +11,7 @@ from .._linalg.sparse import Array, largest
 from .._model.program import Point
 from .judgement import Judgement
 from .measures import Measures, Residuals, measure
+from .objections import SLOPELESS, Objection
 from .search import Found, admitted, search, search_thoroughly
 from .tolerances import CANCELLED, INACCURATE, ROUNDING
 
@@ -112,7 +113,11 @@ class Iterate:
         judgement, moves = self.found
         if judgement.passes:
             return _is_close(self.point, judgement.point, INACCURATE)
-        if judgement.objection or not largest(moves) ** 2 <= INACCURATE:
+        # Where multipliers do not exist, those on the way to a solution still mean something.
+        objection = judgement.objection
+        if self.objection or (objection and objection.text is not SLOPELESS):
+            return False
+        if not largest(moves) ** 2 <= INACCURATE:
             return False
         # Where multipliers have run away, the step is short because of their curvature.
         lengths, slope = self.point.lengths, abs(judgement.point.gradient)
@@ -120,6 +125,10 @@ class Iterate:
             abs(judgement.stationarity) - INACCURATE * judgement.terms - judgement.noise
         ) * lengths
         return largest(left) <= INACCURATE * largest(slope * lengths) or not judgement.y.any()
+
+    @cached_property
+    def objection(self) -> Objection | None:
+        return Judgement(self.point, self.y).objection
 
     @property
     def seems_near(self) -> bool:

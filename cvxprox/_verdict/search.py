@@ -27,6 +27,7 @@ _LEAST_WORK = 1e-4  # of the median, with which a coordinate is scaled
 _STILL = 1e-5  # a relative step after which the last factorisation still serves
 _LONGEST = 0.1  # relative step that is still a refinement
 _DAMPING = 1e-3
+_SETTLED = 1e-10
 _FIT = 1e-12  # the weight of the multipliers' norm in their fit
 
 
@@ -116,23 +117,30 @@ def fitted(point: Point, small: float) -> Array | None:
 def _by_newton_steps(start: Judgement) -> Found:
     """Stops where the residuals are rounding, or where they no longer fall."""
     current = best = start
-    if start.excess <= 1 or not (start.is_defined and len(start.point.z)):
-        return Found(start, np.full(len(start.point.z), 0.0 if start.is_defined else math.inf))
+    point = start.point
+    is_exact = start.excess <= 1 and (point.program.has_constant_hessian or point.model.is_large)
+    if is_exact or not (start.is_defined and len(point.z)):
+        return Found(start, np.full(len(point.z), 0.0 if start.is_defined else math.inf))
     steps, least, failures = _Steps(start), math.inf, 0
     for _ in range(_MOST_STEPS):
-        if not (moved := steps.next(current)):
+        moved = steps.next(current)
+        # In a narrow valley, points that pass may still differ. The steps settle on the best.
+        if not moved or (current.excess <= 1 and steps.length <= _SETTLED):
             break
         current = Judgement(moved[0], admitted(*moved))
         if not current.is_defined:
             break
         if current.excess <= 1:
-            return Found(current, steps.first_moves)
+            best, least, failures = current, 0.0, failures + (least == 0)
+            if steps.length <= _STILL / 10 or failures >= _PATIENCE:
+                break
+            continue
         residual = steps.residual(current)
         failures += not residual < least / 2
-        if failures == _PATIENCE:
+        if failures >= _PATIENCE:
             break
         steps.is_slow = not residual < least / 10
-        if residual < least:
+        if residual < least and best.excess > 1:
             best, least = current, residual
     return Found(best, steps.first_moves)
 
@@ -156,6 +164,7 @@ class _Steps:
         self._series: list[Array] = []
         self._damping, self._count = 0.0, 0
         self._is_factored = self._was_inexact = self.is_slow = False
+        self.length = math.inf  # of the last step, relative to the point
         self.first_moves = np.full(len(lengths), math.inf)
 
     def residual(self, judgement: Judgement) -> float:
@@ -197,7 +206,7 @@ class _Steps:
             moves, self._was_inexact = abs(step.d) * col / self._lengths, not step.exact
             if not (self._count or self._damping):
                 self.first_moves = moves
-            longest = largest(moves)
+            self.length = longest = largest(moves)
             self._is_factored = longest <= _STILL or point.program.has_constant_hessian
             if longest <= (_LONGEST if self._count < 2 else _LONGEST / 10):
                 return step if math.isfinite(step.y.sum()) else None

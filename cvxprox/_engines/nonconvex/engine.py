@@ -141,7 +141,8 @@ def _has_moved(last: Iterate) -> bool:
 def _badness(iterate: Iterate) -> tuple[bool, float, float]:
     primal = iterate.residuals.primal
     if iterate.seems_near:
-        return False, 0.0, max(iterate.residuals.largest, primal * _FEASIBILITY_FIRST)
+        is_refused = iterate.objection is not None
+        return False, float(is_refused), max(iterate.residuals.largest, primal * _FEASIBILITY_FIRST)
     return True, primal * (primal > INACCURATE), iterate.error
 
 
