@@ -99,16 +99,6 @@ def at_poles(rounding: Rounding, weights: Array) -> Array:
     return blamed
 
 
-def short_of_edges(rounding: Rounding, weights: Array) -> Array:
-    """The coordinates of roots that matter, and whose slope is capped before their edge."""
-    trace, blamed = rounding.trace, np.zeros(len(rounding.trace.z), dtype=bool)
-    for depth, is_near in enumerate(trace._brinks()):
-        level = trace.tape.levels[depth]
-        short = is_near & ~rounding.is_lost(depth) & (trace._adjoints(weights)[level.owner] != 0)
-        blamed[level.inputs.pattern.col[short[level.inputs.pattern.row]]] = True
-    return blamed
-
-
 def on_edges(trace: Trace, rounding: float = 0.0) -> tuple[Array, Array] | None:
     """The outputs if the roots on their brinks fell to zero, and the coordinates that move.
 

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._cones import Semidefinite
 from .._linalg.sparse import Array, Sparse, accumulate
 from .._tape import diagnostics
-from .tolerances import CANCELLED, CERTAIN, FAINTEST, INACCURATE, PRECISION
-
-if TYPE_CHECKING:
-    from .judgement import Judgement
+from .backward_error import BackwardError
+from .tolerances import CANCELLED, CERTAIN, FAINTEST, INACCURATE, PRECISION, ROUNDING
 
 
 class Objection(NamedTuple):
@@ -33,6 +32,7 @@ SWALLOWED = (
     "{} is so large that rounding swallows the model's own numbers. Bound it, or measure it from "
     "an origin nearby."
 )
+LIFTED = "The cone of an atom in {} holds numbers of too different sizes. Change its unit."
 POLE = "{} is at the pole of a logarithm or a quotient."
 PLATEAU = (
     "This is a plateau: a term in {} has underflowed or saturated. Start where that term matters."
@@ -40,23 +40,23 @@ PLATEAU = (
 EDGE = "{} is next to the edge of a root, whose slope has no limit there."
 
 
-def first_objection(judgement: Judgement) -> Objection | None:
+def first_objection(error: BackwardError) -> Objection | None:
     for text, blamed in _OBJECTIONS:
-        shares = blamed(judgement)
+        shares = blamed(error)
         if shares is not None and shares.any():
             return Objection(text, shares + 0.0)
     return None
 
 
-def _swallowed(judgement: Judgement) -> Array | None:
+def _swallowed(error: BackwardError) -> Array | None:
     """Sums whose rounding error is as large as their constant, and angles that are all rounding."""
-    trace, rounding = judgement.point.trace, judgement.rounding
-    tape, coarse = trace.tape, judgement.precision / CANCELLED
+    trace, rounding = error.point.trace, error.rounding
+    tape, coarse = trace.tape, PRECISION / CANCELLED
     forms = [level.inputs for level in tape.levels] + [tape.outputs]
     data = np.where(tape.is_data, trace.slots, 0.0)
     values, bounds = [*trace._inputs, trace.outputs], [*rounding.inputs, rounding.outputs]
     for depth, (form, value, bound) in enumerate(zip(forms, values, bounds, strict=True)):
-        suspect = judgement.precision * bound > FAINTEST
+        suspect = PRECISION * bound > FAINTEST
         if not suspect.any():
             continue
         constants = abs(form.value(data))
@@ -72,56 +72,84 @@ def _swallowed(judgement: Judgement) -> Array | None:
     return None
 
 
-def _poles(judgement: Judgement) -> Array | None:
-    point = judgement.point
+def _poles(error: BackwardError) -> Array | None:
+    point = error.point
     if not point.model.has_poles:
         return None
-    return diagnostics.at_poles(judgement.rounding, point.weights(judgement.y))
+    return diagnostics.at_poles(error.rounding, point.weights(error.y))
 
 
-def _edges(judgement: Judgement) -> Array | None:
-    return diagnostics.short_of_edges(judgement.rounding, judgement.point.weights(judgement.y))
+def _edges(error: BackwardError) -> Array | None:
+    """Roots that keep a real share of some value, where their slopes are capped."""
+    trace = error.point.trace
+    if not (found := diagnostics.on_edges(trace, ROUNDING)):
+        return None
+    kept = ~(abs(found[0] - trace.outputs) <= FAINTEST * error.rounding.outputs)
+    return found[1] if (kept & (error.point.weights(error.y) != 0)).any() else None
 
 
-def _plateau(judgement: Judgement) -> Array | None:
+def _plateau(error: BackwardError) -> Array | None:
     """The coordinates whose slopes do not cancel, and are small only because exp or the like is."""
-    point, y = judgement.point, judgement.y
+    point, y = error.point, error.y
     flat = diagnostics.saturated(point.trace, FAINTEST)
     if not flat.any():
         return None
     pattern = point.model.tape.outputs.pattern
     matters = accumulate(pattern.col, point.weights(y)[pattern.row] != 0, len(flat)) > 0
-    terms = judgement.terms + point.hessian(y).absolute().times(abs(point.z))
-    return flat & matters & (abs(judgement.stationarity) >= INACCURATE * terms)
+    terms = error.terms + point.hessian(y).absolute().times(abs(point.z))
+    return flat & matters & (abs(error.stationarity) >= INACCURATE * terms)
 
 
-def _prices(judgement: Judgement) -> Array | None:
+def _blocks(error: BackwardError) -> tuple[int, Array, Array]:
+    """The number of blocks that the multipliers tie together, and each coordinate's and row's."""
+    (pattern, values), rows = error.point.jacobian, error.point.model.rows
+    (m, n), used = pattern.shape, (error.y_sizes[pattern.row] > 0) & (values != 0)
+    node = n + rows.uniform(np.arange(m))  # a cone's rows are one
+    links = (np.ones(used.sum()), (pattern.col[used], node[pattern.row[used]]))
+    count, block = connected_components(sp.coo_array(links, shape=(n + m,) * 2), directed=False)
+    return count, block[:n], block[node]
+
+
+def _prices(error: BackwardError) -> Array | None:
     """Blocks in which the multipliers' rounding leaves a real share of the value unknown."""
-    point, y = judgement.point, judgement.y_sizes
-    if not y.any() or not (drowned := _drowned(judgement)).any():
+    point, y = error.point, error.y_sizes
+    if not y.any() or not (drowned := _drowned(error)).any():
         return None
-    jacobian, (m, n) = point.jacobian.absolute(), point.jacobian.pattern.shape
-    row, col = jacobian.pattern.row, jacobian.pattern.col
-    used = (y[row] > 0) & (jacobian.values > 0)
-    links = sp.coo_array((np.ones(used.sum()), (col[used], n + row[used])), shape=(n + m,) * 2)
-    count, block = connected_components(links, directed=False)
-
-    _, bounds = judgement.rounding.of_gradient(point.weights(0 * y))
-    slopes = abs(point.gradient) + judgement.precision * bounds
-    box = point.model.box
+    (pattern, values), box = point.jacobian.absolute(), point.model.box
+    slopes = abs(point.gradient) + PRECISION * error.rounding.of_gradient(point.weights(0 * y))[1]
     is_free = (box.lower < point.z) & (point.z < box.upper)
-    earned = np.divide(slopes[col], jacobian.values, out=np.zeros(len(col)), where=used)
-    earned = np.minimum(y, jacobian.pattern.row_max(earned * is_free[col]))
-    worth = np.concatenate([slopes * abs(point.z), earned * judgement.row_bounds])
-    unknown = accumulate(block[n:], y * judgement.precision * judgement.row_bounds, count)
-    certain = max(CERTAIN, judgement.precision / CANCELLED)
-    return drowned & (unknown > certain * accumulate(block, worth, count))[block[:n]]
+    earned = np.nan_to_num((slopes * is_free)[pattern.col] / values, posinf=0)
+    earned = np.minimum(y, point.model.rows.uniform(pattern.row_max(earned)))
+    count, of_coordinate, of_row = _blocks(error)
+    worth = accumulate(of_coordinate, slopes * abs(point.z), count)
+    worth += accumulate(of_row, earned * error.row_bounds, count)
+    unknown = accumulate(of_row, y * PRECISION * error.row_bounds, count)
+    return drowned & (unknown > CERTAIN * worth)[of_coordinate]
 
 
-def _drowned(judgement: Judgement) -> Array:
+def _lifted(error: BackwardError) -> Array | None:
+    """Cones that stand for atoms, and have lost their digits: t x >= 1 is t + x >= |(t - x, 2)|."""
+    point, model = error.point, error.point.model
+    if not len(model.lifted):
+        return None
+    is_lifted = np.zeros(model.m, dtype=bool)
+    is_lifted[model.lifted] = True
+    is_curved = is_lifted & (model.rows.uniform(abs(point.h)) > error.row_noise)
+    for cone in model.rows.cones:
+        is_curved[cone.rows] &= not isinstance(cone, Semidefinite)  # which has no smooth form
+    count, of_coordinate, of_row = _blocks(error)
+    work = error.y_sizes * error.row_bounds
+    worth = accumulate(of_coordinate, abs(point.gradient * point.z), count)
+    worth += accumulate(of_row, work * ~is_lifted, count)
+    doubt = PRECISION * work + error.y_sizes * abs(error.row_errors)
+    is_lost = accumulate(of_row, doubt * is_curved, count) > FAINTEST / 10 * worth
+    return is_lost[of_coordinate] * abs(point.z)
+
+
+def _drowned(error: BackwardError) -> Array:
     """The coordinates with a first-order term that is lost in rounding, unless a bound holds."""
-    point, y, noise = judgement.point, abs(judgement.y), judgement.noise
-    faint, (pattern, values) = noise / max(CERTAIN, judgement.precision / CANCELLED), point.jacobian
+    point, y, noise = error.point, abs(error.y), error.noise
+    faint, (pattern, values) = noise / CERTAIN, point.jacobian
     pulls, slopes = abs(values) * y[pattern.row], abs(point.gradient)
     drowned = (slopes > 0) & (slopes < faint)
     drowned[pattern.col[(pulls > 0) & (pulls < faint[pattern.col])]] = True
@@ -130,14 +158,11 @@ def _drowned(judgement: Judgement) -> Array:
     return drowned
 
 
-def _slopeless(judgement: Judgement) -> Array | None:
+def _slopeless(error: BackwardError) -> Array | None:
     """Rows with a multiplier whose every slope changes when the point moves by its rounding."""
-    point, y = judgement.point, judgement.y
+    point, y = error.point, error.y
     curved = (y != 0) & ~point.model.linear
-    if (
-        not curved.any()
-        or not (curved := curved & _touch(point.jacobian, _drowned(judgement))).any()
-    ):
+    if not curved.any() or not (curved := curved & _touch(point.jacobian, _drowned(error))).any():
         return None
     pattern, values = point.jacobian
     blur = np.random.default_rng(0).uniform(1, 3, len(point.z)) * PRECISION
@@ -159,4 +184,5 @@ _OBJECTIONS = (
     (SWALLOWED, _swallowed),
     (SLOPELESS, _slopeless),
     (PRICES, _prices),
+    (LIFTED, _lifted),
 )

@@ -12,8 +12,9 @@ from .._model.program import Point
 from .judgement import Judgement
 from .measures import Measures, Residuals, measure
 from .objections import SLOPELESS, Objection
+from .poles import pole
 from .search import Found, admitted, search, search_thoroughly
-from .tolerances import CANCELLED, INACCURATE, ROUNDING
+from .tolerances import INACCURATE, PRECISION, ROUNDING
 
 
 class Iterate:
@@ -117,7 +118,7 @@ class Iterate:
         objection = judgement.objection
         if self.objection or (objection and objection.text is not SLOPELESS):
             return False
-        if not largest(moves) ** 2 <= INACCURATE:
+        if not largest(moves) ** 2 <= INACCURATE or pole(self.point, self.y) is not None:
             return False
         # Where multipliers have run away, the step is short because of their curvature.
         lengths, slope = self.point.lengths, abs(judgement.point.gradient)
@@ -159,16 +160,16 @@ def standing(iterate: Iterate) -> tuple[float, float]:
 
 def _is_close(point: Point, other: Point, tol: float) -> bool:
     """Near a minimum the value changes with the square of the distance, hence the root."""
-    allowed = math.sqrt(tol) * np.minimum(point.lengths, 1.0) + CANCELLED * tol * abs(point.z)
     own = slice(point.model.variables)
-    return bool((abs(other.z - point.z) <= np.maximum(allowed, tol * abs(point.z)))[own].all())
+    lengths = np.minimum(point.lengths[own], max(largest(other.distances[own]), 1.0))
+    return bool((abs(other.z - point.z)[own] <= math.sqrt(tol) * lengths).all())
 
 
 def _exact_measures(judgement: Judgement) -> Measures:
     """The residuals of a point that passes, each relative to its own terms."""
-    precision, rows = judgement.precision, judgement.point.model.rows
-    by_coordinate = precision * abs(judgement.stationarity) / (judgement.noise + 1e-300)
-    errors = abs(judgement.row_errors) / (judgement.row_bounds + 1e-300)
+    rows = judgement.point.model.rows
+    by_coordinate = PRECISION * abs(judgement.stationarity) / (judgement.noise + 1e-300)
+    errors = PRECISION * abs(judgement.row_errors) / (judgement.row_noise + 1e-300)
     by_row = errors * (judgement.point.violation != 0)
     residuals = Residuals(largest(by_row), largest(by_coordinate), largest(errors * ~rows.equality))
     return Measures(

@@ -18,7 +18,7 @@ from .._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from .._linalg.sparse import Array, Sparse, largest
 from .._model.program import Point
 from .judgement import Judgement
-from .tolerances import CANCELLED, FAKED, ROUNDING
+from .tolerances import CANCELLED, CERTAIN, FAKED, ROUNDING
 
 _MOST_STEPS = 14
 _PATIENCE = 3  # steps that fail to halve the residuals
@@ -142,7 +142,33 @@ def _by_newton_steps(start: Judgement) -> Found:
         steps.is_slow = not residual < least / 10
         if residual < least and best.excess > 1:
             best, least = current, residual
+    if best.excess > 1 and (abs(best.row_errors) <= best.row_noise).all():
+        refitted = _reweighted(best)
+        best = refitted if refitted and refitted.excess <= 1 else best
     return Found(best, steps.first_moves)
+
+
+def _reweighted(judgement: Judgement) -> Judgement | None:
+    """On a degenerate face, this moves what is left to the coordinates whose rounding covers it."""
+    point, model = judgement.point, judgement.point.model
+    if model.rows.cones or not judgement.y.any():
+        return None
+    (pattern, values), y = point.jacobian, judgement.y
+    if (unbalanced := abs(judgement.stationarity) > judgement.noise / CERTAIN).any():
+        y = y * (pattern.row_max(unbalanced[pattern.col] * abs(values)) == 0)
+        judgement = Judgement(point, y)
+    col = 1 / np.where(judgement.noise > 0, judgement.noise, np.inf)
+    norms = pattern.row_max(abs(values) * col[pattern.col])
+    is_bare = pattern.row_max((col == 0)[pattern.col] * abs(values)) > 0
+    active = (model.rows.equality | (y > 0)) & (norms > 0) & ~is_bare
+    scaling = Scaling(col, 1 / np.where(active, norms, 1.0), 1.0)
+    qp = scaling.apply(only_rows(Quadratic.at(point, y), active))
+    qp = qp._replace(hessian=Sparse.zeros(qp.hessian.pattern).shifted(1.0))
+    newton = newton_of(model)
+    if not newton.factor(qp, active - 0.5, check=False):
+        return None
+    step = newton.solve(judgement.stationarity * col, 0 * y, Step(0 * col, 0 * y))
+    return Judgement(point, admitted(point, y + step.y * scaling.row))
 
 
 class _Steps:

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from ..._linalg.regularized import Regularized
+from ..._kkt.regularized import Regularized
 from ..._linalg.sparse import Array, Sparse
 from ..shared.session import Session
 from .barrier import BarrierProblem, Direction, State

@@ -162,7 +162,7 @@ class SecondOrderTest:
             if not (negative or factor(_FLAT * np.where(own, metric, 1.0) + NEGATIVE)):
                 break
             direction = newton.least_curved(qp, 50 if negative else 3)
-            bent = not (definite or negative) and doubt > NEGATIVE
+            bent = not (definite or negative)
             lead = self._probe(direction * scaling.col, v, scaling, bent, negative)
             if lead is not None:
                 yield lead

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._kkt.saddle import SaddlePoint
-from .sparse import Array, Sparse
+from .._linalg.sparse import Array, Sparse
+from .saddle import SaddlePoint
 
 _USUAL = 1e-8  # against the stiffness of a coordinate, or the give of a row
 _RANGE = (1e-14, 1e-5)
