@@ -97,6 +97,7 @@ class Program:
         self, model: Model, sizes: Sizes, term: Term | None = None, objective: int = 0
     ) -> None:
         self.model, self.sizes, self.term, self.objective = model, sizes, term, objective
+        self.tol = 0.0  # the backward error that a solution may have, beyond rounding
         self.interior = model.open_domains
         if term and len(term.interior):
             self.interior = np.concatenate([self.interior, term.interior])
@@ -110,7 +111,7 @@ class Program:
     def with_term(self, term: Term | None, objective: int = 0) -> Program:
         """A term's forces set the scales of its own program only."""
         program = Program(self.model, copy(self.sizes), term, objective)
-        program.adders = self.adders
+        program.adders, program.tol = self.adders, self.tol
         return program
 
     def at(self, z: Array) -> Point:

@@ -1,7 +1,7 @@
 """The test of optimality: a pure function of the model, a point and its multipliers.
 
-Each entry of the KKT residual has to be no larger than the rounding of its own terms. Far enough
-out that excuses anything, so a point is refused where rounding hides something that matters.
+Each entry of the KKT residual has to be within `tol` of its own terms, or no larger than their
+rounding. Far enough out that excuses anything, so a point is refused where it hides what matters.
 """
 
 from __future__ import annotations
@@ -18,6 +18,5 @@ class Judgement(BackwardError):
         """Why residuals at the level of rounding would prove nothing here."""
         return first_objection(self) if self.is_defined else None
 
-    @property
-    def passes(self) -> bool:
-        return self.excess <= 1 and self.objection is None
+    def passes(self, tol: float = 0.0) -> bool:
+        return self.is_within(tol) and self.objection is None

@@ -33,7 +33,7 @@ def obstacle(last: Iterate) -> str:
         return "The model has no finite derivatives here."
     primal, dual, apart = astuple(last.residuals)
     if last.residuals.largest <= INACCURATE:
-        judgement, moves = last.found
+        judgement, moves, _ = last.found
         if objection := judgement.objection:
             return objection.text.format(sized(point, objection.shares))
         if INACCURATE < largest(moves) < np.inf:

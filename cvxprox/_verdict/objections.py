@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from .._cones import Semidefinite
-from .._linalg.sparse import Array, Sparse, accumulate
+from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._tape import diagnostics
 from .backward_error import BackwardError
 from .tolerances import CANCELLED, CERTAIN, FAINTEST, INACCURATE, PRECISION, ROUNDING
@@ -51,22 +51,26 @@ def first_objection(error: BackwardError) -> Objection | None:
 def _swallowed(error: BackwardError) -> Array | None:
     """Sums whose rounding error is as large as their constant, and angles that are all rounding."""
     trace, rounding = error.point.trace, error.rounding
-    tape, coarse = trace.tape, PRECISION / CANCELLED
+    tape = trace.tape
     forms = [level.inputs for level in tape.levels] + [tape.outputs]
     data = np.where(tape.is_data, trace.slots, 0.0)
     values, bounds = [*trace._inputs, trace.outputs], [*rounding.inputs, rounding.outputs]
     for depth, (form, value, bound) in enumerate(zip(forms, values, bounds, strict=True)):
-        suspect = PRECISION * bound > FAINTEST
-        if not suspect.any():
+        doubts = PRECISION * bound
+        if form is tape.outputs:
+            doubts[0], doubts[1 : 1 + len(error.y)] = 0.0, _row_doubts(error)
+        if not (suspect := doubts > FAINTEST).any():
             continue
         constants = abs(form.value(data))
-        lost = suspect & (constants > 0) & (coarse * bound > np.maximum(constants, abs(value)))
-        if form is tape.outputs:
-            lost[0] = False
+        lost = suspect & (constants > 0) & (doubts > CANCELLED * np.maximum(constants, abs(value)))
+        if form is tape.outputs:  # a constant may itself be the rounding of the other data
+            is_active = error.y != 0
+            is_active[error.point.model.box.rows.row] = False
+            lost &= constants > PRECISION * largest(constants[1 : 1 + len(error.y)] * is_active)
         else:
             for operation, inputs, _, _ in tape.levels[depth].active:
                 if operation.is_dimensionless:
-                    lost[inputs] |= coarse * bound[inputs] > np.maximum(abs(value[inputs]), 1.0)
+                    lost[inputs] |= doubts[inputs] > CANCELLED * np.maximum(abs(value[inputs]), 1.0)
         if lost.any():
             return accumulate(form.pattern.col, lost[form.pattern.row], len(trace.z)) * abs(trace.z)
     return None
@@ -100,6 +104,10 @@ def _plateau(error: BackwardError) -> Array | None:
     return flat & matters & (abs(error.stationarity) >= INACCURATE * terms)
 
 
+def _row_doubts(error: BackwardError) -> Array:
+    return np.maximum(PRECISION * error.row_bounds, abs(error.row_errors))
+
+
 def _blocks(error: BackwardError) -> tuple[int, Array, Array]:
     """The number of blocks that the multipliers tie together, and each coordinate's and row's."""
     (pattern, values), rows = error.point.jacobian, error.point.model.rows
@@ -123,7 +131,8 @@ def _prices(error: BackwardError) -> Array | None:
     count, of_coordinate, of_row = _blocks(error)
     worth = accumulate(of_coordinate, slopes * abs(point.z), count)
     worth += accumulate(of_row, earned * error.row_bounds, count)
-    unknown = accumulate(of_row, y * PRECISION * error.row_bounds, count)
+    unknown = accumulate(of_row, y * _row_doubts(error), count)
+    unknown += accumulate(of_coordinate, abs(error.stationarity * point.z) * drowned, count)
     return drowned & (unknown > CERTAIN * worth)[of_coordinate]
 
 
@@ -141,14 +150,14 @@ def _lifted(error: BackwardError) -> Array | None:
     work = error.y_sizes * error.row_bounds
     worth = accumulate(of_coordinate, abs(point.gradient * point.z), count)
     worth += accumulate(of_row, work * ~is_lifted, count)
-    doubt = PRECISION * work + error.y_sizes * abs(error.row_errors)
-    is_lost = accumulate(of_row, doubt * is_curved, count) > FAINTEST / 10 * worth
+    doubt = error.y_sizes * _row_doubts(error)
+    is_lost = accumulate(of_row, doubt * is_curved, count) > FAINTEST * worth
     return is_lost[of_coordinate] * abs(point.z)
 
 
 def _drowned(error: BackwardError) -> Array:
     """The coordinates with a first-order term that is lost in rounding, unless a bound holds."""
-    point, y, noise = error.point, abs(error.y), error.noise
+    point, y, noise = error.point, abs(error.y), np.maximum(error.noise, abs(error.stationarity))
     faint, (pattern, values) = noise / CERTAIN, point.jacobian
     pulls, slopes = abs(values) * y[pattern.row], abs(point.gradient)
     drowned = (slopes > 0) & (slopes < faint)

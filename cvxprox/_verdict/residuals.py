@@ -14,7 +14,7 @@ from .measures import Measures, Residuals, measure
 from .objections import SLOPELESS, Objection
 from .poles import pole
 from .search import Found, admitted, search, search_thoroughly
-from .tolerances import INACCURATE, PRECISION, ROUNDING
+from .tolerances import INACCURATE, PRECISION
 
 
 class Iterate:
@@ -68,7 +68,7 @@ class Iterate:
     def found(self) -> Found:
         """The end of a thorough search from here for a point that passes the test."""
         first = self._first_search
-        return first if first.judgement.passes else search_thoroughly(self.point, first)
+        return first if first.passes else search_thoroughly(self.point, first)
 
     def seems_within(self, tol: float) -> bool:
         """Whether the residuals are small against guessed sizes, which proves nothing."""
@@ -83,7 +83,7 @@ class Iterate:
             return None
         if not self._is_searched:
             return None
-        passes = self._first_search.judgement.passes
+        passes = self._first_search.passes
         return self.proved if is_within or passes else None
 
     @cached_property
@@ -91,15 +91,14 @@ class Iterate:
         backoff = self.point.program.backoff
         if not backoff.is_due(self.error):
             return False
-        if not self._first_search.judgement.passes:
+        if not self._first_search.passes:
             backoff.failed(self.error)
         return True
 
     @cached_property
     def proved(self) -> Iterate | None:
         """A point that passes the test, however far from one this seems."""
-        judgement = self.found.judgement
-        return _Proved(judgement, self.step_size) if judgement.passes else None
+        return _Proved(self.found.judgement, self.step_size) if self.found.passes else None
 
     def within(self, tol: float) -> bool:
         """Whether this very point is optimal: one that passes the test lies within `tol` of it."""
@@ -111,8 +110,8 @@ class Iterate:
         """Whether this point deserves `optimal_inaccurate`."""
         if not self.seems_near or self.point.program.term:
             return self.seems_near
-        judgement, moves = self.found
-        if judgement.passes:
+        judgement, moves, passes = self.found
+        if passes:
             return _is_close(self.point, judgement.point, INACCURATE)
         # Where multipliers do not exist, those on the way to a solution still mean something.
         objection = judgement.objection
@@ -142,11 +141,11 @@ class _Proved(Iterate):
 
     def __init__(self, judgement: Judgement, step_size: float) -> None:
         super().__init__(judgement.point, judgement.y, step_size)
-        self.found, self.proved = Found(judgement, 0 * self.z), self
+        self.found, self.proved = Found(judgement, 0 * self.z, True), self
         self.measures = _exact_measures(judgement)
 
     def seems_within(self, tol: float) -> bool:
-        return self.residuals.largest <= max(tol, ROUNDING)
+        return self.found.judgement.is_within(tol)
 
     def within(self, tol: float) -> bool:
         return self.seems_within(tol)

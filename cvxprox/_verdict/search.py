@@ -15,10 +15,11 @@ import numpy as np
 from .._kkt.newton import newton_of
 from .._kkt.penalized import refine_penalized
 from .._kkt.quadratic import Quadratic, Scaling, Step, only_rows
-from .._linalg.sparse import Array, Sparse, largest
+from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._model.program import Point
 from .judgement import Judgement
-from .tolerances import CANCELLED, CERTAIN, FAKED, ROUNDING
+from .measures import measure
+from .tolerances import CANCELLED, CERTAIN, FAINTEST, FAKED, ROUNDING
 
 _MOST_STEPS = 14
 _PATIENCE = 3  # steps that fail to halve the residuals
@@ -28,6 +29,7 @@ _STILL = 1e-5  # a relative step after which the last factorisation still serves
 _LONGEST = 0.1  # relative step that is still a refinement
 _DAMPING = 1e-3
 _SETTLED = 1e-10
+_PRUNINGS = 8
 _FIT = 1e-12  # the weight of the multipliers' norm in their fit
 
 
@@ -36,6 +38,7 @@ class Found(NamedTuple):
 
     judgement: Judgement  # of a point that passes, or else of the one that came nearest
     moves: Array  # of a Newton step from where it began, relative to each coordinate's length
+    passes: bool = False
 
 
 def search(point: Point, y: Array) -> Found:
@@ -50,7 +53,7 @@ def search_thoroughly(point: Point, first: Found) -> Found:
     best = first
     for start in _cleaned(point, first.judgement.y):
         found = _by_newton_steps(start)
-        if found.judgement.passes:
+        if found.passes:
             return found
         best = min(best, found, key=_doubt)
     return best
@@ -115,37 +118,73 @@ def fitted(point: Point, small: float) -> Array | None:
 
 
 def _by_newton_steps(start: Judgement) -> Found:
-    """Stops where the residuals are rounding, or where they no longer fall."""
-    current = best = start
-    point = start.point
-    is_exact = start.excess <= 1 and (point.program.has_constant_hessian or point.model.is_large)
-    if is_exact or not (start.is_defined and len(point.z)):
-        return Found(start, np.full(len(point.z), 0.0 if start.is_defined else math.inf))
-    steps, least, failures = _Steps(start), math.inf, 0
-    for _ in range(_MOST_STEPS):
-        moved = steps.next(current)
-        # In a narrow valley, points that pass may still differ. The steps settle on the best.
-        if not moved or (current.excess <= 1 and steps.length <= _SETTLED):
-            break
-        current = Judgement(moved[0], admitted(*moved))
-        if not current.is_defined:
-            break
+    """Takes residuals down to rounding where that is cheap, and else is content with `tol`."""
+    point, model = start.point, start.point.model
+    still = np.zeros(model.n)
+    if not (start.is_defined and model.n):
+        return Found(start, still + math.inf, start.passes())
+    if start.excess <= 1 and (point.program.has_constant_hessian or model.is_large):
+        return Found(start, still, start.passes())
+    is_convex = model.recipe.conic and not model.operator  # so that duality bounds the error
+    steps = _Steps(start)
+    if is_convex and model.is_large and (found := _tolerated(steps.on_face(start))):
+        return Found(found, still, True)
+    best, least, failures = start, math.inf, 0
+    for count, current in enumerate(steps.walk(start)):
         if current.excess <= 1:
+            # In a narrow valley, points that pass may still differ. The steps settle on the best.
             best, least, failures = current, 0.0, failures + (least == 0)
-            if steps.length <= _STILL / 10 or failures >= _PATIENCE:
+            if steps.length <= _STILL / 10 or model.is_large:
                 break
-            continue
-        residual = steps.residual(current)
-        failures += not residual < least / 2
+        else:
+            residual = steps.residual(current)
+            failures += not residual < least / 2
+            steps.is_slow = not residual < least / 10
+            if residual < least and best.excess > 1:
+                best, least = current, residual
+            if model.is_large and count and steps.length <= _STILL and _tolerated(current):
+                break
         if failures >= _PATIENCE:
             break
-        steps.is_slow = not residual < least / 10
-        if residual < least and best.excess > 1:
-            best, least = current, residual
-    if best.excess > 1 and (abs(best.row_errors) <= best.row_noise).all():
-        refitted = _reweighted(best)
-        best = refitted if refitted and refitted.excess <= 1 else best
+    if best.excess <= 1:
+        return Found(best, steps.first_moves, best.passes())
+    if (abs(best.row_errors) <= best.row_noise).all() and not model.is_large:
+        if (refitted := _reweighted(_pruned(best))) and refitted.passes():
+            return Found(refitted, steps.first_moves, True)
+    for candidate, moves in ((best, steps.length), (start, largest(steps.first_moves))):
+        is_short = is_convex or moves**2 <= point.program.tol
+        if is_short or model.is_large:
+            found = _tolerated(steps.on_face(candidate), 1.0 if is_short else CANCELLED)
+            if found:
+                return Found(found, steps.first_moves, True)
     return Found(best, steps.first_moves)
+
+
+def _tolerated(judgement: Judgement, share: float = 1.0) -> Judgement | None:
+    """One that passes at a share of `tol`, if the guessed sizes have nothing against it either."""
+    tol = share * judgement.point.program.tol
+    if not judgement.is_defined or not (judgement := _pruned(judgement)).passes(tol):
+        return None
+    measures = measure(judgement.point, judgement.y)
+    return judgement if max(measures.residuals.largest, measures.violation_gain) <= tol else None
+
+
+def _pruned(judgement: Judgement) -> Judgement:
+    """Without the multipliers that nothing balances, which are noise if the point is a solution."""
+    point, y = judgement.point, judgement.y
+    pattern, values = point.jacobian
+    for _ in range(_PRUNINGS):
+        stationarity = abs(point.stationarity(y))
+        pulls = abs(values * y[pattern.row])
+        terms = accumulate(pattern.col, pulls, len(point.z))
+        unbalanced = stationarity > np.maximum(judgement.noise, FAINTEST * terms)
+        is_idle = (unbalanced[pattern.col] * pulls > 0) & (
+            pulls <= stationarity[pattern.col] / CERTAIN
+        )
+        if not is_idle.any():
+            break
+        y = y * (point.model.rows.uniform(accumulate(pattern.row, is_idle, len(y))) == 0)
+    return judgement if y is judgement.y else Judgement(point, y)
 
 
 def _reweighted(judgement: Judgement) -> Judgement | None:
@@ -154,9 +193,6 @@ def _reweighted(judgement: Judgement) -> Judgement | None:
     if model.rows.cones or not judgement.y.any():
         return None
     (pattern, values), y = point.jacobian, judgement.y
-    if (unbalanced := abs(judgement.stationarity) > judgement.noise / CERTAIN).any():
-        y = y * (pattern.row_max(unbalanced[pattern.col] * abs(values)) == 0)
-        judgement = Judgement(point, y)
     col = 1 / np.where(judgement.noise > 0, judgement.noise, np.inf)
     norms = pattern.row_max(abs(values) * col[pattern.col])
     is_bare = pattern.row_max((col == 0)[pattern.col] * abs(values)) > 0
@@ -199,14 +235,38 @@ class _Steps:
         dual = (abs(judgement.stationarity) - judgement.noise) * col
         return max(largest(dual), largest((abs(judgement.row_errors) - judgement.row_noise) * row))
 
-    def next(self, current: Judgement) -> tuple[Point, Array] | None:
-        """The next point and its multipliers, unless the step is too long to be a refinement."""
-        point, rows, (col, row, _) = current.point, self._model.rows, self._scaling
+    def walk(self, current: Judgement) -> Iterator[Judgement]:
+        """One point after another, until a step is too long to be a refinement or moves nothing."""
+        for _ in range(_MOST_STEPS):
+            moved = self._next(current)
+            if not moved or (current.excess <= 1 and self.length <= _SETTLED):
+                return
+            if not (current := Judgement(moved[0], admitted(*moved))).is_defined:
+                return
+            yield current
+
+    def on_face(self, current: Judgement) -> Judgement:
+        """Exactly on the active bounds, and without multipliers on the other rows."""
+        point, (_, active, y) = current.point, self._face_of(current)
+        z = self._on_bounds(point.z.copy(), active)
+        y = np.where(self._model.rows.curved, current.y, y)
+        if (z == point.z).all():
+            return current if (y == current.y).all() else Judgement(point, y)
+        return Judgement(point.program.at(z), y)
+
+    def _face_of(self, current: Judgement) -> tuple[Array, Array, Array]:
+        """The scaled v = y + h, the rows that it shows to be active, and their multipliers."""
+        point, rows, row = current.point, self._model.rows, self._scaling.row
         y = current.y * ((abs(current.y) > self._negligible) | rows.curved | (self._count > 0))
         is_met = (abs(point.h) <= current.row_noise) & ~rows.curved
         v = y / row + point.h * row * ~is_met
         active = rows.equality | (rows.inequality & ((v > 0) | (is_met & self._face)))
         y = np.where(rows.curved, rows.project(v) * row, y * active) if rows.cones else y * active
+        return v, active, y
+
+    def _next(self, current: Judgement) -> tuple[Point, Array] | None:
+        point, rows, (col, row, _) = current.point, self._model.rows, self._scaling
+        v, active, y = self._face_of(current)
         gradient, h = point.stationarity(y), point.h
         gradient[self._model.slacks] = 0.0
         if self._count:  # to correct rounding would spread it to entries with less of their own

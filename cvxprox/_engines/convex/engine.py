@@ -68,6 +68,8 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
     if solution is None:
         if best is None:
             raise cp.SolverError(f"{' and '.join(session.conic.names)} failed, and found no point.")
+        if thorough and not best.is_near:
+            check_feasible(session, session.program.at(np.zeros(session.model.n)))
         raise stalled(best)
     yield _optimal_start(session, start, solution) or solution
 

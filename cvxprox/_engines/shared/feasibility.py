@@ -7,11 +7,13 @@ import numpy as np
 from ..._conic.scaled import answers
 from ..._conic.solver import Outcome
 from ..._kkt.quadratic import Quadratic, Scaling, only_rows
-from ..._linalg.sparse import Array, Sparse
+from ..._linalg.sparse import Array, Sparse, largest
 from ..._model.program import Point
 from ..._verdict.certificates import proves_infeasible
 from ..._verdict.endings import infeasible
 from .session import Session
+
+_LOOSE = 1e6
 
 
 def feasibility_problem(point: Point) -> Quadratic:
@@ -27,13 +29,21 @@ def feasibility_problem(point: Point) -> Quadratic:
 def check_feasible(session: Session, point: Point) -> bool:
     """Halts if the linear and conic rows conflict. True if a point satisfies them."""
     qp = feasibility_problem(point)
-    for outcome, step in answers(session.conic, qp, point.units, 1e-9):
+    # A bound that is far beyond the other rows hides their conflict, and takes no part in it.
+    reach = qp.rows.uniform(abs(qp.h) / qp.jacobian.row_norms())
+    is_loose = qp.rows.inequality & (qp.h < 0) & (reach < np.inf)
+    others = reach[~is_loose & np.isfinite(reach)]
+    if (is_loose := is_loose & (reach > _LOOSE * (largest(others) or np.inf))).any():
+        _check(session, point, only_rows(qp, ~is_loose), np.minimum(point.units, largest(others)))
+    return _check(session, point, qp, point.units)
+
+
+def _check(session: Session, point: Point, qp: Quadratic, units: Array) -> bool:
+    for outcome, step in answers(session.conic, qp, units, 1e-9):
         if outcome is Outcome.SOLVED:
             return True
-        if outcome is Outcome.INFEASIBLE and proves_infeasible(qp, step.y, point.units):
-            raise infeasible(
-                point, qp.jacobian, sparser(session, qp, step.y, point.units), proved=True
-            )
+        if outcome is Outcome.INFEASIBLE and proves_infeasible(qp, step.y, units):
+            raise infeasible(point, qp.jacobian, sparser(session, qp, step.y, units), proved=True)
     return False
 
 

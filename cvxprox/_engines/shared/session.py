@@ -67,6 +67,7 @@ class Session:
         self.engine: str | None = None  # the kind of steps being taken, for the log
         self.model, self.newton, self.convexify = workspace.compiled(recipe)
         self.program = Program(self.model, Sizes(self.model))
+        self.program.tol = tol
 
     def recompiled(self, recipe: Recipe) -> Session:
         """The same solve, on another model of the problem."""
