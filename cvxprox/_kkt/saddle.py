@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._linalg.budget import check_time
 from .._linalg.factor import Adaptive, DenseLdl, Lu, symmetric_factors
 from .._linalg.sparse import Array, Pattern, Sparse, largest
 
@@ -48,6 +49,7 @@ class SaddlePoint:
         if_convex: bool = False,
     ) -> bool:
         """With `added` on the diagonal. It may fail at once where it is only wanted `if_convex`."""
+        check_time()
         values = np.concatenate([hessian, jacobian, jacobian, -compliance])[self._order]
         self._matrix, self._is_stiff = Sparse(self._matrix.pattern, values), False
         return self._factor_with(added, if_convex)

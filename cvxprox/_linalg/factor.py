@@ -9,6 +9,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from .budget import check_fill
 from .schur import LARGEST_BLOCK, Dense, Schur, blocks_outside
 from .sparse import Array, Pattern, Sparse, accumulate
 
@@ -30,6 +31,7 @@ class Ldl:
         pointers = pattern.row[self._lower].searchsorted(np.arange(pattern.shape[0] + 1))
         arrays = (np.ones(len(self._lower)), pattern.col[self._lower], pointers)
         self._upper = sp.csc_array(arrays, shape=pattern.shape)
+        self._pivots = np.zeros(0)
         self._solver: Any = None
 
     @property
@@ -38,19 +40,20 @@ class Ldl:
 
     def factor(self, values: Array) -> bool:
         self._upper.data = values[self._lower]
-        if self._solver is not None:
-            self._solver.update(self._upper, upper=True)
-            return True
-        try:
-            self._solver = qdldl.Solver(self._upper, upper=True)
-        except (RuntimeError, ValueError):  # a zero pivot
-            return False
-        return True
+        if self._solver is None:
+            check_fill(self.pattern)
+            try:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            except (RuntimeError, ValueError):  # a zero pivot
+                return False
+        else:
+            self._solver.update(self._upper, upper=True)  # which is silent about one
+        self._pivots = self._solver.factors()[1]
+        return bool((abs(self._pivots) > 0).all())
 
     def positive(self) -> int:
-        """The number of positive eigenvalues, or -1 if a pivot vanished."""
-        pivots = self._solver.factors()[1]
-        return int(np.count_nonzero(pivots > 0)) if (abs(pivots) > 0).all() else -1
+        """The number of positive eigenvalues."""
+        return int(np.count_nonzero(self._pivots > 0))
 
     def solve(self, right: Array) -> Array:
         return self._solver.solve(right)

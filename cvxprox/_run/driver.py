@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -87,9 +88,11 @@ class Run:
             self.status, self.message = ending.status, ending.message
             self.certificate = halt.certificate
             stalled = halt.status == cp.USER_LIMIT and not isinstance(halt, Interrupted)
-            if stalled and self.last and self.last.is_near:
-                self.status, self.message = cp.OPTIMAL_INACCURATE, nearly(self.last, session.tol)
-            elif self.status == cp.USER_LIMIT and method._is_automatic and not session.source.field:
+            with suppress(Interrupted):
+                if stalled and self.last and self.last.is_near:
+                    self.message = nearly(self.last, session.tol)
+                    self.status = cp.OPTIMAL_INACCURATE
+            if self.status == cp.USER_LIMIT and method._is_automatic and not session.source.field:
                 self.last = self._best
 
     def _show(self, model: Model, z: Array, y: Array) -> None:

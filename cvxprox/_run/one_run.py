@@ -14,6 +14,7 @@ from .._conic.solver import ConicSolver
 from .._engines.shared.session import Session
 from .._engines.shared.start import read_start, remember
 from .._errors import ModelError
+from .._linalg.budget import until
 from .._methods import InertialDC, Method, ProximalMultipliers, ProximalPoint
 from .._reading.source import Source
 from .._reading.survey import KINK, TOO_DEEP
@@ -35,6 +36,10 @@ def numerics() -> Iterator[None]:
             yield
     except RecursionError:
         raise ModelError(TOO_DEEP) from None
+    except MemoryError as error:
+        raise ModelError(
+            f"The model does not fit in memory ({error}). Make it smaller or sparser."
+        ) from None
 
 
 def default_algorithm(source: Source) -> Method:
@@ -72,10 +77,11 @@ def solve_once(problem: Any, options: Options) -> Result:
         log.header(session, algorithm)
         run = Run(session, options, start.z, began)
         try:
-            run.follow(algorithm, start, log)
+            with until(began + options.seconds):
+                run.follow(algorithm, start, log)
         except BaseException as error:
             workspace.memory = None
-            if isinstance(error, (ModelError, RecursionError)):
+            if isinstance(error, (ModelError, RecursionError, MemoryError)):
                 write_values(source, before)
                 for holder, value in duals:
                     holder.save_value(value)

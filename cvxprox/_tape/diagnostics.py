@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg.sparse import Array, Sparse, accumulate, ragged
-from .operations import Maximum, Operation
+from .operations import ConcavePower, Maximum, Operation
 from .rounding import Rounding
 from .tape import LOGARITHMS, Trace, _Linear
 from .user_code import UserCode
@@ -55,7 +55,8 @@ def saturated(trace: Trace, faint: float) -> Array:
     flat, live = np.zeros((2, len(trace.z)), dtype=bool)
     for level, slopes in zip(trace.tape.levels, trace._slopes, strict=True):
         for operation, inputs, _, _ in level.active:
-            if operation.saturates:
+            is_dead = isinstance(operation, UserCode) and not slopes[inputs].any()
+            if operation.saturates or is_dead:
                 pattern, _ = level.inputs.pattern.rows(inputs.start, inputs.stop)
                 is_flat = (abs(slopes[inputs]) <= faint)[pattern.row]
                 flat[pattern.col[is_flat]] = live[pattern.col[~is_flat]] = True
@@ -85,14 +86,16 @@ def singularities(trace: Trace, weights: Array) -> Iterator[tuple[Array, Array, 
 def at_poles(rounding: Rounding, weights: Array) -> Array:
     """The coordinates of logarithms and quotients that matter, and whose argument is rounding."""
     trace, blamed = rounding.trace, np.zeros(len(rounding.trace.z), dtype=bool)
+    slots = trace.slots.copy()
     for depth, level in enumerate(trace.tape.levels):
-        if not (lost := rounding.is_lost(depth)).any():
+        if not (lost := rounding.is_lost(depth, level.inputs.value(slots))).any():
             continue
         singular = np.zeros(len(lost), dtype=bool)
-        for operation, inputs, _, _ in level.active:
-            singular[inputs][
-                slice(None) if isinstance(operation, LOGARITHMS) else operation.singular()
-            ] = True
+        for operation, inputs, outputs, _ in level.active:
+            is_logarithm = isinstance(operation, LOGARITHMS)
+            singular[inputs][slice(None) if is_logarithm else operation.singular()] = True
+            if isinstance(operation, ConcavePower):  # the root of rounding is rounding too
+                slots[outputs] *= ~lost[inputs]
         if (lost := lost & singular).any():
             lost &= trace._adjoints(weights)[level.owner] != 0
             blamed[level.inputs.pattern.col[lost[level.inputs.pattern.row]]] = True

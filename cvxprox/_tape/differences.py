@@ -90,6 +90,7 @@ def _stencil(
     room = np.maximum(below, above)
     step = np.where(one_sided & (room > 0), np.minimum(step, room / 5), step)
     step = np.where(one_sided & (below > above), -step, step)
+    step = np.ldexp(np.sign(step), np.frexp(step)[1] - 1)  # so that an offset does not round it
     kind = one_sided.astype(int)
     changes = np.stack([along(offset * step) - value for offset in _OFFSETS[kind].T], axis=-1)
     slope, second, third, fourth = (

@@ -38,9 +38,9 @@ class Rounding:
                 slots[outputs] *= operation.hidden_rounding
         self.outputs = tape.outputs.bound(slots)
 
-    def is_lost(self, depth: int) -> Array:
-        """The inputs of a level that may as well be zero."""
-        return abs(self.trace._inputs[depth]) <= _LOST * self.inputs[depth]
+    def is_lost(self, depth: int, values: Array) -> Array:
+        """The values of a level's inputs that may as well be zero."""
+        return abs(values) <= _LOST * self.inputs[depth]
 
     def of_gradient(self, weights: Array) -> tuple[Array, Array]:
         """The terms' size in the gradient of weights'outputs, for weights >= 0, and its bound."""
@@ -65,7 +65,7 @@ class Rounding:
             operation, u, value = trace._at(depth, batch)
             errors = self.inputs[depth][batch.inputs]
             if operation.has_edge:  # where curvature has no limit, it excuses nothing
-                errors = errors * ~self.is_lost(depth)[batch.inputs]
+                errors = errors * ~self.is_lost(depth, trace._inputs[depth])[batch.inputs]
             own = operation.slope_rounding(trace._slopes[depth][batch.inputs])
             left, right = operation.pairs()
             if len(left):

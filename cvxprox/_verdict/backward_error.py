@@ -9,8 +9,10 @@ import math
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
-from .._linalg.sparse import Array, largest
+from .._linalg.sparse import Array, accumulate, largest
 from .._model.program import Point
 from .._tape.rounding import Rounding, with_floor
 from .tolerances import CANCELLED, CERTAIN, PRECISION
@@ -40,6 +42,8 @@ class BackwardError:
             if model.operator:
                 self.terms = self.terms + abs(point.gradient)
                 bounds = bounds + _OPAQUE * (abs(point.gradient) + curving)
+        if model.n > model.variables and rows.equality.any():
+            bounds = bounds + point.hessian(y).absolute().times(self._defined_sizes())
         self.noise, self.row_noise = PRECISION * bounds, PRECISION * self.row_bounds
         self.row_errors = np.where(rows.inequality & (y > 0), point.h, point.violation)
         for cone in rows.cones:
@@ -48,11 +52,25 @@ class BackwardError:
             gaps = abs(gaps) / (np.add.reduceat(abs(y[part]), heads) + _TINY)
             self.row_errors[part] = np.maximum(abs(self.row_errors[part]), gaps[cone.owner])
             self.row_noise[part] *= _OPAQUE
-        if (lone := abs(self.row_errors) > self.row_bounds / 10).any():
+        lone = abs(self.row_errors) > self.row_bounds / 10
+        lone[model.box.rows.row] = False
+        if lone.any():
             self.row_noise[lone] = np.maximum(self.row_noise, self._inherited())[lone]
 
+    def _defined_sizes(self) -> Array:
+        """An auxiliary coordinate, such as a fit's residual, has the rounding of its definition."""
+        model, (pattern, slopes) = self.point.model, self.point.jacobian
+        defines = (
+            (pattern.col >= model.variables) & model.rows.equality[pattern.row] & (slopes != 0)
+        )
+        sizes = np.full(model.n, np.inf)
+        np.minimum.at(
+            sizes, pattern.col[defines], (self.row_bounds[pattern.row] / abs(slopes))[defines]
+        )
+        return _finite(sizes)
+
     def _inherited(self) -> Array:
-        """A row with nothing to cancel its constant is as exact as the active sums that they are in.
+        """A row whose variables are zero is as exact as the active sums that they are in.
 
         Data that is zero up to rounding, such as a demand of -1e-17, asks for no more than that.
         """
@@ -74,22 +92,40 @@ class BackwardError:
         return max(dual, primal) if is_bounded else math.inf
 
     @cached_property
+    def of_objective(self) -> tuple[Array, Array]:
+        """The size of the terms of the objective's gradient, and its bound."""
+        terms, bounds = self.rounding.of_gradient(self.point.weights(0 * self.y))
+        return np.maximum(terms, abs(self.point.gradient)), bounds
+
+    @cached_property
+    def blocks(self) -> tuple[int, Array, Array]:
+        """How many blocks the multipliers tie together, and that of each coordinate and row."""
+        (pattern, values), rows = self.point.jacobian, self.point.model.rows
+        (m, n), used = pattern.shape, (self.y_sizes[pattern.row] > 0) & (values != 0)
+        node = n + rows.uniform(np.arange(m))  # a cone's rows are one
+        links = (np.ones(used.sum()), (pattern.col[used], node[pattern.row[used]]))
+        count, block = connected_components(sp.coo_array(links, shape=(n + m,) * 2), directed=False)
+        return count, block[:n], block[node]
+
+    @cached_property
     def relative(self) -> tuple[Array, Array]:
         """What rounding leaves of each coordinate's and each row's residual, against its terms.
 
         Multipliers that cancel each other count only as far as the objective's terms explain them.
+        A slack with a multiplier may be judged by the duality gap of its block instead.
         """
-        own = (
-            self.rounding.of_gradient(self.point.weights(0 * self.y))[0]
-            if self.y.any()
-            else self.terms
-        )
-        own = np.maximum(own, abs(self.point.gradient))
+        point, own = self.point, self.of_objective[0]
         terms = np.where(own > 0, np.minimum(self.terms, own / CANCELLED), self.terms)
         dual = np.maximum(abs(self.stationarity) - self.noise, 0) / (terms + _TINY)
-        return dual, np.maximum(abs(self.row_errors) - self.row_noise, 0) / (
-            self.row_bounds + _TINY
-        )
+        primal = np.maximum(abs(self.row_errors) - self.row_noise, 0) / (self.row_bounds + _TINY)
+        if (is_slack := point.model.rows.inequality & (point.h < 0) & (primal > 0)).any():
+            count, of_coordinate, of_row = self.blocks
+            gaps = accumulate(of_row, -self.y * point.h * is_slack, count)
+            worth = CANCELLED * accumulate(of_coordinate, abs(point.gradient * point.z), count)
+            primal = np.where(
+                is_slack, np.minimum(primal, (gaps / (worth + _TINY))[of_row]), primal
+            )
+        return dual, primal
 
     def is_within(self, tol: float) -> bool:
         if not math.isfinite(self.excess):

@@ -5,8 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from .._cones import Semidefinite
 from .._linalg.sparse import Array, Sparse, accumulate, largest
@@ -108,31 +106,23 @@ def _row_doubts(error: BackwardError) -> Array:
     return np.maximum(PRECISION * error.row_bounds, abs(error.row_errors))
 
 
-def _blocks(error: BackwardError) -> tuple[int, Array, Array]:
-    """The number of blocks that the multipliers tie together, and each coordinate's and row's."""
-    (pattern, values), rows = error.point.jacobian, error.point.model.rows
-    (m, n), used = pattern.shape, (error.y_sizes[pattern.row] > 0) & (values != 0)
-    node = n + rows.uniform(np.arange(m))  # a cone's rows are one
-    links = (np.ones(used.sum()), (pattern.col[used], node[pattern.row[used]]))
-    count, block = connected_components(sp.coo_array(links, shape=(n + m,) * 2), directed=False)
-    return count, block[:n], block[node]
-
-
 def _prices(error: BackwardError) -> Array | None:
     """Blocks in which the multipliers' rounding leaves a real share of the value unknown."""
     point, y = error.point, error.y_sizes
     if not y.any() or not (drowned := _drowned(error)).any():
         return None
     (pattern, values), box = point.jacobian.absolute(), point.model.box
-    slopes = abs(point.gradient) + PRECISION * error.rounding.of_gradient(point.weights(0 * y))[1]
+    own, bounds = error.of_objective
+    slopes = abs(point.gradient) + PRECISION * bounds
+    left = np.maximum(abs(error.stationarity) - CERTAIN * np.maximum(own, slopes), 0) * drowned
     is_free = (box.lower < point.z) & (point.z < box.upper)
     earned = np.nan_to_num((slopes * is_free)[pattern.col] / values, posinf=0)
     earned = np.minimum(y, point.model.rows.uniform(pattern.row_max(earned)))
-    count, of_coordinate, of_row = _blocks(error)
+    count, of_coordinate, of_row = error.blocks
     worth = accumulate(of_coordinate, slopes * abs(point.z), count)
     worth += accumulate(of_row, earned * error.row_bounds, count)
     unknown = accumulate(of_row, y * _row_doubts(error), count)
-    unknown += accumulate(of_coordinate, abs(error.stationarity * point.z) * drowned, count)
+    unknown += accumulate(of_coordinate, left * abs(point.z), count)
     return drowned & (unknown > CERTAIN * worth)[of_coordinate]
 
 
@@ -146,7 +136,7 @@ def _lifted(error: BackwardError) -> Array | None:
     is_curved = is_lifted & (model.rows.uniform(abs(point.h)) > error.row_noise)
     for cone in model.rows.cones:
         is_curved[cone.rows] &= not isinstance(cone, Semidefinite)  # which has no smooth form
-    count, of_coordinate, of_row = _blocks(error)
+    count, of_coordinate, of_row = error.blocks
     work = error.y_sizes * error.row_bounds
     worth = accumulate(of_coordinate, abs(point.gradient * point.z), count)
     worth += accumulate(of_row, work * ~is_lifted, count)

@@ -169,6 +169,8 @@ def _exact_measures(judgement: Judgement) -> Measures:
     rows = judgement.point.model.rows
     by_coordinate = PRECISION * abs(judgement.stationarity) / (judgement.noise + 1e-300)
     errors = PRECISION * abs(judgement.row_errors) / (judgement.row_noise + 1e-300)
+    if judgement.excess > 1:
+        by_coordinate, errors = judgement.relative
     by_row = errors * (judgement.point.violation != 0)
     residuals = Residuals(largest(by_row), largest(by_coordinate), largest(errors * ~rows.equality))
     return Measures(

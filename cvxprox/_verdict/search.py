@@ -19,7 +19,7 @@ from .._linalg.sparse import Array, Sparse, accumulate, largest
 from .._model.program import Point
 from .judgement import Judgement
 from .measures import measure
-from .tolerances import CANCELLED, CERTAIN, FAINTEST, FAKED, ROUNDING
+from .tolerances import CANCELLED, FAINTEST, FAKED, ROUNDING
 
 _MOST_STEPS = 14
 _PATIENCE = 3  # steps that fail to halve the residuals
@@ -127,7 +127,7 @@ def _by_newton_steps(start: Judgement) -> Found:
         return Found(start, still, start.passes())
     is_convex = model.recipe.conic and not model.operator  # so that duality bounds the error
     steps = _Steps(start)
-    if is_convex and model.is_large and (found := _tolerated(steps.on_face(start))):
+    if is_convex and model.is_large and (found := steps.tolerated(start)):
         return Found(found, still, True)
     best, least, failures = start, math.inf, 0
     for count, current in enumerate(steps.walk(start)):
@@ -142,31 +142,31 @@ def _by_newton_steps(start: Judgement) -> Found:
             steps.is_slow = not residual < least / 10
             if residual < least and best.excess > 1:
                 best, least = current, residual
-            if model.is_large and count and steps.length <= _STILL and _tolerated(current):
+            if model.is_large and count and steps.length <= _STILL and _is_tolerable(current):
                 break
         if failures >= _PATIENCE:
             break
     if best.excess <= 1:
         return Found(best, steps.first_moves, best.passes())
-    if (abs(best.row_errors) <= best.row_noise).all() and not model.is_large:
-        if (refitted := _reweighted(_pruned(best))) and refitted.passes():
-            return Found(refitted, steps.first_moves, True)
+    is_feasible = (abs(best.row_errors) <= best.row_noise).all()
+    refitted = is_feasible and not model.is_large and _reweighted(_pruned(best))
+    if refitted and refitted.passes():
+        return Found(refitted, steps.first_moves, True)
     for candidate, moves in ((best, steps.length), (start, largest(steps.first_moves))):
         is_short = is_convex or moves**2 <= point.program.tol
-        if is_short or model.is_large:
-            found = _tolerated(steps.on_face(candidate), 1.0 if is_short else CANCELLED)
-            if found:
-                return Found(found, steps.first_moves, True)
+        share = 1.0 if is_short else CANCELLED
+        if (is_short or model.is_large) and (found := steps.tolerated(candidate, share)):
+            return Found(found, steps.first_moves, True)
     return Found(best, steps.first_moves)
 
 
-def _tolerated(judgement: Judgement, share: float = 1.0) -> Judgement | None:
-    """One that passes at a share of `tol`, if the guessed sizes have nothing against it either."""
+def _is_tolerable(judgement: Judgement, share: float = 1.0) -> bool:
+    """Whether it passes at a share of `tol`, and the guessed sizes have nothing against it."""
     tol = share * judgement.point.program.tol
-    if not judgement.is_defined or not (judgement := _pruned(judgement)).passes(tol):
-        return None
+    if not judgement.passes(tol):
+        return False
     measures = measure(judgement.point, judgement.y)
-    return judgement if max(measures.residuals.largest, measures.violation_gain) <= tol else None
+    return max(measures.residuals.largest, measures.violation_gain) <= tol
 
 
 def _pruned(judgement: Judgement) -> Judgement:
@@ -178,9 +178,7 @@ def _pruned(judgement: Judgement) -> Judgement:
         pulls = abs(values * y[pattern.row])
         terms = accumulate(pattern.col, pulls, len(point.z))
         unbalanced = stationarity > np.maximum(judgement.noise, FAINTEST * terms)
-        is_idle = (unbalanced[pattern.col] * pulls > 0) & (
-            pulls <= stationarity[pattern.col] / CERTAIN
-        )
+        is_idle = unbalanced[pattern.col] & (pulls > 0) & (pulls <= 10 * stationarity[pattern.col])
         if not is_idle.any():
             break
         y = y * (point.model.rows.uniform(accumulate(pattern.row, is_idle, len(y))) == 0)
@@ -245,10 +243,17 @@ class _Steps:
                 return
             yield current
 
-    def on_face(self, current: Judgement) -> Judgement:
+    def tolerated(self, current: Judgement, share: float = 1.0) -> Judgement | None:
+        """The point on its face, or else as it is, if it passes at a share of `tol`."""
+        cleaned = self._on_face(current)
+        if cleaned.is_defined and _is_tolerable(cleaned := _pruned(cleaned), share):
+            return cleaned
+        return current if _is_tolerable(current, share) else None
+
+    def _on_face(self, current: Judgement) -> Judgement:
         """Exactly on the active bounds, and without multipliers on the other rows."""
         point, (_, active, y) = current.point, self._face_of(current)
-        z = self._on_bounds(point.z.copy(), active)
+        z = self._on_bounds(point.z * (abs(point.z) > ROUNDING * self._lengths), active)
         y = np.where(self._model.rows.curved, current.y, y)
         if (z == point.z).all():
             return current if (y == current.y).all() else Judgement(point, y)

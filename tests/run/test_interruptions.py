@@ -27,7 +27,7 @@ def case(request):
     cap, method = cp.sum_squares(x) <= 2, request.param
     problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(x)) - 5 * cp.sum(x) - x[0] * x[1]), [cap])
     if method == "inequality":
-        problem, method = cvxprox.VariationalInequality(cp.exp(x) - 5, x, [cap]), None
+        problem, method = cvxprox.VariationalInequality(cp.exp(x) - 5 + x**5 - 1, x, [cap]), None
     yield lambda **options: cvxprox.solve(problem, method, **options), problem, x
     assert cvxprox.solve(problem, method).status == cp.OPTIMAL
     assert_allclose(x.value, 1, atol=1e-6)

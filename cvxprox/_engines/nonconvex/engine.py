@@ -20,6 +20,7 @@ from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
 from ..sqp.augmented_lagrangian import augmented_lagrangian
 from ..sqp.restoration import restore
+from ..sqp.stall import diagnosis
 from .relaxed_start import relaxed_start
 from .second_order import SecondOrderTest
 from .steps import steps
@@ -88,7 +89,7 @@ def _followed(session: Session, iterates: Iterator[Iterate], first: Iterate) -> 
             best = min(iterate, best or iterate, key=_badness)
             refusals += iterate.seems_within(session.tol) and bool(iterate.y.any())
             if refusals == _REFUSALS:
-                break
+                raise diagnosis(first.point, iterate)
     except Halt as halt:
         if not is_local_failure(halt):
             raise

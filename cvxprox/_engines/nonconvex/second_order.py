@@ -193,6 +193,8 @@ class SecondOrderTest:
             senses.append(np.where(inward, inward * abs(direction), direction))
         unpriced = model.rows.curved | (model.rows.inequality & (v <= 0))
         penalty = _FORBIDDING * scaling.size * scaling.row * unpriced
+        if not negative:  # the rounding in a flat direction should not pay for leaving a row
+            penalty += _STRONG * scaling.size * scaling.row
         if model.is_large and not negative:  # a false lead would cost as much as the run
             penalty += 2 * abs(y)
 
@@ -211,8 +213,11 @@ class SecondOrderTest:
                     if value < least:
                         least, best = value, trial.z
             if best is not None:
-                break
-        return best
+                # Entries that a bound has clipped would all stay tied, which may be the saddle.
+                return best + _BENT * length * abs(direction) * inward * (
+                    negative & (best == point.z)
+                )
+        return None
 
     def _corrected(self, trial: Point, along: Array, scaling: Scaling) -> Point:
         """After a Newton step across the direction `along`, on the face last factored."""
