@@ -70,7 +70,10 @@ def differentiate(along: Along, value: Array, size: Array, below: Array, above: 
         shorter = shorter / _SHRINK
         trial, below, above = _stencil(along, value, shorter, below, above)
         best = best.unless(is_open & (2 * trial.roughness < best.roughness), trial)
-        is_open &= ~(best.roughness <= SMOOTH) & ~(trial.roughness > _NOISY * best.roughness)
+        is_faint = ~(trial.roughness * trial.scale * abs(trial.step) > _STEP * abs(value))
+        is_open &= ~(best.roughness <= SMOOTH) & ~(
+            is_faint & (trial.roughness > _NOISY * best.roughness)
+        )
     for _ in range(_GROWTHS):
         is_lost = abs(best.scale * best.step) < _LOST * abs(value)
         is_lost = (is_lost if step.ndim else is_lost.all()) & (8 * step < below + above)
@@ -90,7 +93,8 @@ def _stencil(
     room = np.maximum(below, above)
     step = np.where(one_sided & (room > 0), np.minimum(step, room / 5), step)
     step = np.where(one_sided & (below > above), -step, step)
-    step = np.ldexp(np.sign(step), np.frexp(step)[1] - 1)  # so that an offset does not round it
+    digits, exponent = np.frexp(step)
+    step = np.ldexp(np.trunc(64 * digits) / 64, exponent)  # so short that no offset rounds it
     kind = one_sided.astype(int)
     changes = np.stack([along(offset * step) - value for offset in _OFFSETS[kind].T], axis=-1)
     slope, second, third, fourth = (

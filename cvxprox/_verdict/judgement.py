@@ -6,6 +6,7 @@ rounding. Far enough out that excuses anything, so a point is refused where it h
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 from .backward_error import BackwardError
@@ -17,6 +18,13 @@ class Judgement(BackwardError):
     def objection(self) -> Objection | None:
         """Why residuals at the level of rounding would prove nothing here."""
         return first_objection(self) if self.is_defined else None
+
+    @cached_property
+    def lasting_objection(self) -> Objection | None:
+        """One that would stand even without any residual."""
+        ideal = copy(self)
+        ideal.row_errors, ideal.stationarity = 0 * self.row_errors, 0 * self.stationarity
+        return first_objection(ideal) if self.objection else None
 
     def passes(self, tol: float = 0.0) -> bool:
         return self.is_within(tol) and self.objection is None

@@ -56,7 +56,7 @@ def _swallowed(error: BackwardError) -> Array | None:
     for depth, (form, value, bound) in enumerate(zip(forms, values, bounds, strict=True)):
         doubts = PRECISION * bound
         if form is tape.outputs:
-            doubts[0], doubts[1 : 1 + len(error.y)] = 0.0, _row_doubts(error)
+            doubts[0], doubts[1 : 1 + len(error.y)] = 0.0, _row_doubts(error, error.point.violation)
         if not (suspect := doubts > FAINTEST).any():
             continue
         constants = abs(form.value(data))
@@ -99,11 +99,11 @@ def _plateau(error: BackwardError) -> Array | None:
     pattern = point.model.tape.outputs.pattern
     matters = accumulate(pattern.col, point.weights(y)[pattern.row] != 0, len(flat)) > 0
     terms = error.terms + point.hessian(y).absolute().times(abs(point.z))
-    return flat & matters & (abs(error.stationarity) >= INACCURATE * terms)
+    return flat & matters & (abs(point.stationarity(y)) >= INACCURATE * terms)
 
 
-def _row_doubts(error: BackwardError) -> Array:
-    return np.maximum(PRECISION * error.row_bounds, abs(error.row_errors))
+def _row_doubts(error: BackwardError, errors: Array) -> Array:
+    return np.maximum(PRECISION * error.row_bounds, abs(errors))
 
 
 def _prices(error: BackwardError) -> Array | None:
@@ -114,14 +114,14 @@ def _prices(error: BackwardError) -> Array | None:
     (pattern, values), box = point.jacobian.absolute(), point.model.box
     own, bounds = error.of_objective
     slopes = abs(point.gradient) + PRECISION * bounds
-    left = np.maximum(abs(error.stationarity) - CERTAIN * np.maximum(own, slopes), 0) * drowned
+    left = np.maximum(abs(error.stationarity) - error.noise - CERTAIN * own, 0) * drowned
     is_free = (box.lower < point.z) & (point.z < box.upper)
     earned = np.nan_to_num((slopes * is_free)[pattern.col] / values, posinf=0)
     earned = np.minimum(y, point.model.rows.uniform(pattern.row_max(earned)))
     count, of_coordinate, of_row = error.blocks
     worth = accumulate(of_coordinate, slopes * abs(point.z), count)
     worth += accumulate(of_row, earned * error.row_bounds, count)
-    unknown = accumulate(of_row, y * _row_doubts(error), count)
+    unknown = accumulate(of_row, y * _row_doubts(error, error.row_errors), count)
     unknown += accumulate(of_coordinate, left * abs(point.z), count)
     return drowned & (unknown > CERTAIN * worth)[of_coordinate]
 
@@ -134,13 +134,16 @@ def _lifted(error: BackwardError) -> Array | None:
     is_lifted = np.zeros(model.m, dtype=bool)
     is_lifted[model.lifted] = True
     is_curved = is_lifted & (model.rows.uniform(abs(point.h)) > error.row_noise)
+    doubts = _row_doubts(error, error.row_errors)
     for cone in model.rows.cones:
-        is_curved[cone.rows] &= not isinstance(cone, Semidefinite)  # which has no smooth form
+        if isinstance(cone, Semidefinite):  # which may have no smooth form to turn to
+            part = cone.rows
+            doubts[part] = np.maximum(doubts[part] - ROUNDING * error.row_bounds[part], 0) / 100
     count, of_coordinate, of_row = error.blocks
     work = error.y_sizes * error.row_bounds
     worth = accumulate(of_coordinate, abs(point.gradient * point.z), count)
     worth += accumulate(of_row, work * ~is_lifted, count)
-    doubt = error.y_sizes * _row_doubts(error)
+    doubt = error.y_sizes * doubts
     is_lost = accumulate(of_row, doubt * is_curved, count) > FAINTEST * worth
     return is_lost[of_coordinate] * abs(point.z)
 

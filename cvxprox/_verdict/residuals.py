@@ -14,7 +14,7 @@ from .measures import Measures, Residuals, measure
 from .objections import SLOPELESS, Objection
 from .poles import pole
 from .search import Found, admitted, search, search_thoroughly
-from .tolerances import INACCURATE, PRECISION
+from .tolerances import CERTAIN, INACCURATE, PRECISION
 
 
 class Iterate:
@@ -114,7 +114,7 @@ class Iterate:
         if passes:
             return _is_close(self.point, judgement.point, INACCURATE)
         # Where multipliers do not exist, those on the way to a solution still mean something.
-        objection = judgement.objection
+        objection = judgement.lasting_objection
         if self.objection or (objection and objection.text is not SLOPELESS):
             return False
         if not largest(moves) ** 2 <= INACCURATE or pole(self.point, self.y) is not None:
@@ -128,7 +128,7 @@ class Iterate:
 
     @cached_property
     def objection(self) -> Objection | None:
-        return Judgement(self.point, self.y).objection
+        return Judgement(self.point, self.y).lasting_objection
 
     @property
     def seems_near(self) -> bool:
@@ -154,7 +154,7 @@ class _Proved(Iterate):
 def standing(iterate: Iterate) -> tuple[float, float]:
     """Sorts feasible points first, by their value, and the others by their violation."""
     primal, value = iterate.residuals.primal, iterate.point.value
-    return primal * (primal > INACCURATE), value if math.isfinite(value) else math.inf
+    return primal * (primal > CERTAIN), value if math.isfinite(value) else math.inf
 
 
 def _is_close(point: Point, other: Point, tol: float) -> bool:

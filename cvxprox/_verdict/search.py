@@ -152,8 +152,8 @@ def _by_newton_steps(start: Judgement) -> Found:
     refitted = is_feasible and not model.is_large and _reweighted(_pruned(best))
     if refitted and refitted.passes():
         return Found(refitted, steps.first_moves, True)
-    for candidate, moves in ((best, steps.length), (start, largest(steps.first_moves))):
-        is_short = is_convex or moves**2 <= point.program.tol
+    for candidate, moves in ((best, steps.reach), (start, steps.first_reach)):
+        is_short = (is_convex and model.is_large) or moves**2 <= point.program.tol
         share = 1.0 if is_short else CANCELLED
         if (is_short or model.is_large) and (found := steps.tolerated(candidate, share)):
             return Found(found, steps.first_moves, True)
@@ -161,9 +161,9 @@ def _by_newton_steps(start: Judgement) -> Found:
 
 
 def _is_tolerable(judgement: Judgement, share: float = 1.0) -> bool:
-    """Whether it passes at a share of `tol`, and the guessed sizes have nothing against it."""
-    tol = share * judgement.point.program.tol
-    if not judgement.passes(tol):
+    """Whether it passes with slopes within a share of `tol`, and no guessed size is against it."""
+    tol = judgement.point.program.tol
+    if not judgement.passes(tol) or largest(judgement.relative[0]) > share * tol:
         return False
     measures = measure(judgement.point, judgement.y)
     return max(measures.residuals.largest, measures.violation_gain) <= tol
@@ -225,6 +225,7 @@ class _Steps:
         self._damping, self._count = 0.0, 0
         self._is_factored = self._was_inexact = self.is_slow = False
         self.length = math.inf  # of the last step, relative to the point
+        self.reach = self.first_reach = math.inf  # the same, of true Newton steps
         self.first_moves = np.full(len(lengths), math.inf)
 
     def residual(self, judgement: Judgement) -> float:
@@ -295,9 +296,10 @@ class _Steps:
                 self._newton.sharpen()
             step = self._newton.solve(gradient * col, h * row, Step(0 * col, 0 * row))
             moves, self._was_inexact = abs(step.d) * col / self._lengths, not step.exact
-            if not (self._count or self._damping):
-                self.first_moves = moves
             self.length = longest = largest(moves)
+            self.reach = self.reach if self._damping else longest if step.exact else math.inf
+            if not (self._count or self._damping):
+                self.first_moves, self.first_reach = moves, self.reach
             self._is_factored = longest <= _STILL or point.program.has_constant_hessian
             if longest <= (_LONGEST if self._count < 2 else _LONGEST / 10):
                 return step if math.isfinite(step.y.sum()) else None

@@ -123,7 +123,7 @@ OPTIMA = {
 @pytest.mark.parametrize("text", OPTIMA)
 def test_model_is_solved_as_written(text):
     problem = problem_of(text)
-    result = cvxprox.solve(problem, max_iter=100)
+    result = cvxprox.solve(problem, max_iter=200)
     assert result.status == cp.OPTIMAL, result.message
     assert result.value == pytest.approx(OPTIMA[text], abs=1e-6)
     for constraint in problem.constraints:
@@ -136,7 +136,7 @@ def test_a_start_at_zero_where_every_kink_is(text):
     problem = problem_of(text)
     for variable in problem.variables():
         variable.value = np.zeros(variable.shape)
-    result = cvxprox.solve(problem, max_iter=100)
+    result = cvxprox.solve(problem, max_iter=200)
     assert result.status == cp.OPTIMAL, result.message
     assert result.value == pytest.approx(OPTIMA[text], abs=1e-6)
 

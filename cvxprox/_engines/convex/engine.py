@@ -25,7 +25,6 @@ from ..._verdict.endings import infeasible, stalled, unbounded, undecided
 from ..._verdict.measures import objective_unit, value_scale
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import DIVERGED, INACCURATE, UNCANCELLED
-from ..interior.engine import suits_interior_steps
 from ..nonconvex.engine import begin
 from ..shared.feasibility import check_feasible, sparser
 from ..shared.session import Session
@@ -41,7 +40,6 @@ from .refinement import (
     rescaled,
 )
 
-_REFINEMENTS = _RESCALINGS = 3
 _BUDGET = 12  # conic solves, after which a point that is nearly a solution has to do
 _SMOOTH_STEPS, _WARM_STEPS = 100, 10
 
@@ -168,26 +166,20 @@ def _check_distant_bounds(origin: Point, ray: Array) -> None:
 
 
 def _fallbacks(session: Session, iterate: Iterate) -> Iterator[Iterate]:
-    if session.model.rows.cones:
-        smooth = _by_smooth_model(session, iterate)
-        if smooth and smooth.seems_within(INACCURATE):
-            yield smooth
-    for _ in range(_RESCALINGS):
-        if not (trial := rescaled(session, iterate)):
-            break
-        if not (session.model.rows.cones or rank(session, trial) < rank(session, iterate)):
-            break
-        yield (iterate := trial)
-    for _ in range(_REFINEMENTS):
-        if not session.tol < rank(session, iterate)[0] <= INACCURATE:
-            break
-        trial = iteratively_refined(session, iterate)
-        if not rank(session, trial) < rank(session, iterate):
-            break
-        yield (iterate := trial)
-    if suits_interior_steps(session) and iterate.y.any():
-        yield (iterate := by_interior_steps(session, iterate))
-    yield from proximal_steps(session, iterate)
+    """Each remedy goes on from the last point of this model that the others have left."""
+    for remedy in REMEDIES:
+        for trial in remedy(session, iterate):
+            yield trial
+            iterate = trial if trial.point.model is session.model else iterate
+
+
+def in_smooth_model(session: Session, iterate: Iterate) -> Iterator[Iterate]:
+    smooth = _by_smooth_model(session, iterate) if session.model.rows.cones else None
+    if smooth and smooth.seems_within(INACCURATE):
+        yield smooth
+
+
+REMEDIES = (in_smooth_model, rescaled, iteratively_refined, by_interior_steps, proximal_steps)
 
 
 def _by_smooth_model(session: Session, iterate: Iterate) -> Iterate | None:

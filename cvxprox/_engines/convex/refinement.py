@@ -13,10 +13,11 @@ from ..._kkt.penalized import refine_penalized
 from ..._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from ..._linalg.sparse import largest
 from ..._verdict.residuals import Iterate
-from ..interior.engine import InteriorSteps
+from ..._verdict.tolerances import INACCURATE
+from ..interior.engine import InteriorSteps, suits_interior_steps
 from ..shared.session import Session
 
-_POLISHES = 3
+_POLISHES = _REFINEMENTS = _RESCALINGS = 3
 ROUNDS = 8
 _INTERIOR_ITERATES = 30
 _UNEVEN = 100.0  # the size of a coordinate, or its inverse, from which rescaling can help
@@ -49,28 +50,46 @@ def polished(
     return iterate
 
 
-def by_interior_steps(session: Session, iterate: Iterate) -> Iterate:
+def by_interior_steps(session: Session, iterate: Iterate) -> Iterator[Iterate]:
     """Follows the central path on, where too many rows are weakly active to guess the face."""
+    if not (suits_interior_steps(session) and iterate.y.any()):
+        return
     best = iterate
     for step in islice(InteriorSteps(session, iterate, warm=True).run(), _INTERIOR_ITERATES):
         best = min(best, step, key=lambda each: rank(session, each))
         if best.error <= session.tol:
             break
-    return best
+    yield best
 
 
-def rescaled(session: Session, iterate: Iterate) -> Iterate | None:
+def rescaled(session: Session, iterate: Iterate) -> Iterator[Iterate]:
     """Solves again, in units in which this point and each of its cones have a size of 1."""
-    if not iterate.y.any() or largest(abs(np.log(iterate.point.lengths))) < np.log(_UNEVEN):
-        return None
-    outcome, step = next(session.conic.attempts((own := _in_own_units(iterate))[0], 1e-11))
-    if outcome is not Outcome.SOLVED:
-        return None
-    moved = _moved(iterate, own[1].undo(step), iterate.step_size)
-    return polished(session, moved, own_units=not session.model.rows.cones)
+    has_cones = bool(session.model.rows.cones)
+    for _ in range(_RESCALINGS):
+        if not iterate.y.any() or largest(abs(np.log(iterate.point.lengths))) < np.log(_UNEVEN):
+            return
+        qp, scaling = _in_own_units(iterate)
+        outcome, step = next(session.conic.attempts(qp, 1e-11))
+        if outcome is not Outcome.SOLVED:
+            return
+        moved = _moved(iterate, scaling.undo(step), iterate.step_size)
+        trial = polished(session, moved, own_units=not has_cones)
+        if not (has_cones or rank(session, trial) < rank(session, iterate)):
+            return
+        yield (iterate := trial)
 
 
-def iteratively_refined(session: Session, iterate: Iterate) -> Iterate:
+def iteratively_refined(session: Session, iterate: Iterate) -> Iterator[Iterate]:
+    for _ in range(_REFINEMENTS):
+        if not session.tol < rank(session, iterate)[0] <= INACCURATE:
+            return
+        trial = _refined(session, iterate)
+        if not rank(session, trial) < rank(session, iterate):
+            return
+        yield (iterate := trial)
+
+
+def _refined(session: Session, iterate: Iterate) -> Iterate:
     """Solves for the error that is left, scaled up to where the conic solver can see it.
 
     Rows that are plainly active become equalities, and their multipliers' pull is taken off the

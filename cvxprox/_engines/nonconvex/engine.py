@@ -98,7 +98,7 @@ def _followed(session: Session, iterates: Iterator[Iterate], first: Iterate) -> 
     return Ending(best, reason or stalled(best))
 
 
-def _afresh(session: Session, ending: Ending) -> Attempt:
+def afresh(session: Session, ending: Ending) -> Attempt:
     """Goes on from a refused point with the least multipliers, and without the sizes seen."""
     for _ in range(_FRESH_RUNS):
         last = ending.best
@@ -116,7 +116,7 @@ def _afresh(session: Session, ending: Ending) -> Attempt:
     return ending
 
 
-def _by_multipliers(session: Session, ending: Ending) -> Attempt:
+def by_multipliers(session: Session, ending: Ending) -> Attempt:
     """The method of multipliers needs no constraint qualification on its way."""
     best = ending.best
     if not session.model.linear.all():
@@ -128,7 +128,7 @@ def _by_multipliers(session: Session, ending: Ending) -> Attempt:
     return ending if ending.best.is_near and not best.is_near else Ending(best, ending.reason)
 
 
-REMEDIES = (_afresh, _by_multipliers)  # for a run that has stalled
+REMEDIES = (afresh, by_multipliers)  # for a run that has stalled
 
 
 def _has_moved(last: Iterate) -> bool:
