@@ -13,7 +13,7 @@ import pytest
 import cvxprox
 
 PACKAGE = Path(cvxprox.__file__).parent
-STORED = Path(__file__).parent / "data" / "results_format_1.pickle"
+DATA = Path(__file__).parent / "data"
 
 
 def imports():
@@ -41,8 +41,10 @@ def test_no_modules_or_folders_import_each_other_in_a_circle(depth):
     assert order.index("_tape") < order.index("__init__")
 
 
-def test_results_of_the_first_format_open_whole():
-    x, total, results = pickle.loads(STORED.read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_results_of_each_released_format_open_whole(version):
+    stored = DATA / f"results_format_{version}.pickle"
+    x, total, results = pickle.loads(stored.read_bytes())
     assert {type(result.algorithm) for result in results} == {
         cvxprox.ProximalPoint,
         cvxprox.RescaledProximal,
@@ -62,5 +64,5 @@ def test_results_of_the_first_format_open_whole():
 
 
 def test_a_stored_result_opens_before_the_package_is_imported():
-    code = f"import pickle; print(pickle.load(open({str(STORED)!r}, 'rb'))[2][0].status)"
+    code = f"import pickle; print(pickle.load(open({str(stored)!r}, 'rb'))[2][0].status)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "optimal"

@@ -17,5 +17,6 @@ SUITES = {
     "derivatives": "Derivatives of solutions",
     "fits": "Curve fits with standard errors",
     "claims": "Claims on random models",
+    "remedies": "What each remedy of the default gains",
     "import_time": "Import time",
 }

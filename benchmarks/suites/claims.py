@@ -6,6 +6,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 from benchmarks.options import Options
 from benchmarks.process import SPAWN
+from benchmarks.random_models.disguises import DISGUISES, disguise_of, outcome
 from benchmarks.random_models.draw import KINDS
 from benchmarks.random_models.judge import DECADES, Verdict, trial
 from benchmarks.report import print_note, print_table
@@ -16,6 +17,15 @@ MODELS = 20_000
 def run(options: Options) -> None:
     if options.can_use("cvxprox"):
         survey(range(MODELS))
+        _disguised(range(MODELS // 10))
+
+
+def _disguised(seeds: range) -> None:
+    with ProcessPoolExecutor(None, SPAWN) as pool:
+        outcomes = list(pool.map(outcome, seeds, chunksize=25))
+    counts = Counter(zip(map(disguise_of, seeds), outcomes, strict=True))
+    kinds = ("right", "no claim", "wrong")
+    print_table([{"Disguise": d, **{kind: counts[d, kind] for kind in kinds}} for d in DISGUISES])
 
 
 def survey(seeds: range, workers: int | None = None) -> None:

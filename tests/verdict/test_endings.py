@@ -427,7 +427,7 @@ def test_a_bound_that_is_taken_for_infinite_is_named(bound):
 def test_a_matrix_inequality_with_a_distant_solution_is_not_proved_infeasible():
     X = cp.Variable((2, 2), symmetric=True)
     result = solve(cp.Minimize(X[1, 1]), X >> 0, X[0, 1] == 1e6, X[0, 0] <= 1)
-    assert result.status != cp.INFEASIBLE
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(1e12))
 
 
 ABOVE_A_PARABOLA = {
@@ -442,8 +442,7 @@ ABOVE_A_PARABOLA = {
 def test_a_rotated_cone_with_a_distant_solution_is_not_proved_infeasible(name, far):
     x, y = cp.Variable(), cp.Variable()
     result = solve(cp.Minimize(y), ABOVE_A_PARABOLA[name](x, y), x >= far)
-    assert result.status != cp.INFEASIBLE
-    assert result.status != cp.OPTIMAL or result.value == pytest.approx(far**2)
+    assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(far**2))
 
 
 @pytest.mark.parametrize("gap", [1e-4, 1.0, 1e6])
