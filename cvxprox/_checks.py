@@ -7,6 +7,8 @@ from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from ._errors import ModelError
 
 Schedule = float | Callable[[int], float]
@@ -22,6 +24,20 @@ def number(name: str, value: Any, wanted: str, is_valid: Callable[[float], bool]
 
 def positive(name: str, value: Any) -> float:
     return number(name, value, "a positive, finite number", lambda v: 0 < v < math.inf)
+
+
+def positive_entries(name: str, value: Any) -> Any:
+    """A positive number, or a flat array of them."""
+    if not isinstance(value, (list, tuple, np.ndarray)) or not np.ndim(value):
+        return positive(name, value)
+    array = np.asarray(value)
+    if (
+        array.ndim > 1
+        or array.dtype.kind not in "iuf"
+        or not ((array > 0) & (array < np.inf)).all()
+    ):
+        raise ModelError(f"`{name}` must hold positive, finite numbers in a row, not {value!r}.")
+    return array.astype(float)
 
 
 def nonnegative(name: str, value: Any) -> float:

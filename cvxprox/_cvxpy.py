@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms import EXP_ATOMS
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.pnorm import Pnorm
@@ -20,6 +22,8 @@ from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import dims_to_solver_dict
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.utilities.solver_context import SolverInfo
 
@@ -35,18 +39,22 @@ def has_conic_form(kind: type) -> bool:
 
 
 def register_conic_form(kind: type, equivalent: Callable[..., cp.Expression]) -> None:
-    """Teaches CVXPY an atom, by an `equivalent` of affine arguments in its own atoms."""
+    """Teaches CVXPY an atom, by an `equivalent` of affine arguments in exponentials."""
 
     def canonicalise(atom: Any, args: list[Any], solver_context: Any = None) -> Any:
         return Dcp2Cone(solver_context=solver_context).canonicalize_tree(equivalent(*args), False)
 
     CANON_METHODS[kind] = canonicalise
+    EXP_ATOMS.append(kind)  # by which it chooses a solver
 
 
 def conic_form(
     atom: cp.Expression, args: Sequence[cp.Expression]
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
     """The epigraph or hypograph of `atom` at `args`: an expression and its constraints."""
+    if isinstance(atom, Huber):  # with a square that an objective can keep, for a solver of QPs
+        near, far = cp.Variable(atom.shape), cp.Variable(atom.shape)
+        return cp.square(near) + 2 * atom.M * cp.abs(far), [args[0] == near + far]
     atom = exact(atom)
     # A perspective is compiled for a solver, whose order of triangles is to be Clarabel's.
     context = SolverInfo(cp.CLARABEL) if isinstance(atom, cp.perspective) else None
@@ -123,18 +131,26 @@ def _on_pattern(leaf: cp.Expression, value: Any) -> sp.coo_array:
     return sp.coo_array((np.ravel(value[leaf.sparse_idx]), leaf.sparse_idx), shape=leaf.shape)
 
 
+@contextmanager
+def holding(values: Sequence[tuple[cp.Expression, Any]]) -> Iterator[None]:
+    """Lends other values to some leaves."""
+    held = [(leaf, stored_value(leaf)) for leaf, _ in values]
+    try:
+        for leaf, value in values:
+            store_value(leaf, value)
+        yield
+    finally:
+        for leaf, value in held:
+            store_value(leaf, value)
+
+
 def value_at(expression: cp.Expression, values: Sequence[tuple[cp.Variable, Any]]) -> Any:
     """The value of an expression, or NaN, for other values of its variables than they hold."""
-    held = [(variable, stored_value(variable)) for variable, _ in values]
     try:
-        for variable, value in values:
-            store_value(variable, value)
-        return expression.value
+        with holding(values):
+            return expression.value
     except ValueError:
         return np.nan
-    finally:
-        for variable, value in held:
-            store_value(variable, value)
 
 
 def validated(leaf: cp.Expression, value: Any) -> Any:
@@ -191,28 +207,24 @@ def reserve_ids(count: int) -> None:
     lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, count)
 
 
-def solve_conic(
-    solver: str,
-    matrices: Mapping[str, Any],
-    cones: Mapping[str, Any],
-    options: dict[str, Any],
-    verbose: bool,
-    cache: dict[str, Any] | None = None,
-) -> Any:
-    """Hands conic data to CVXPY's interface for `solver`, and returns the solver's own answer."""
-    data = {**matrices, "dims": SimpleNamespace(pnd=[], **cones)}
-    return SOLVER_MAP_CONIC[solver].solve_via_data(data, False, verbose, options, cache)
+def clarabel_settings(options: Mapping[str, Any]) -> Any:
+    settings = dict(options)
+    verbose = bool(settings.pop("verbose", False))
+    return SOLVER_MAP_CONIC[cp.CLARABEL].parse_solver_opts(verbose, settings)
 
 
-def solve_again(cache: Mapping[str, Any], c: Any, b: Any, options: Mapping[str, Any]) -> Any:
-    """The answer for other vectors of the Clarabel that `solve_conic` cached, if it takes them."""
-    solver, options = cache.get(cp.CLARABEL), dict(options)
-    if solver is None or not solver.is_data_update_allowed():
-        return None
-    verbose = bool(options.pop("verbose", False))
-    settings = SOLVER_MAP_CONIC[cp.CLARABEL].parse_solver_opts(verbose, options)
-    solver.update(q=c, b=b, settings=settings)
-    return solver.solve()
+def clarabel_cones(cones: Mapping[str, Any]) -> list[Any]:
+    return dims_to_solver_cones(SimpleNamespace(pnd=[], **cones))
+
+
+def scs_options(options: dict[str, Any]) -> dict[str, Any]:
+    """With CVXPY's own words, such as `eps`, in SCS's."""
+    options.pop("use_quad_obj", None)
+    return SOLVER_MAP_CONIC[cp.SCS].parse_solver_options(options)
+
+
+def scs_cones(cones: Mapping[str, Any]) -> dict[str, Any]:
+    return dims_to_solver_dict(SimpleNamespace(pnd=[], **cones))
 
 
 def solve_quietly(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:

@@ -1,12 +1,19 @@
 """The exceptions of the package, and how they quote a model."""
 
+import pickle
 from typing import Any
+
+import cvxpy as cp
 
 _LONGEST_QUOTE = 120
 
 
 class ModelError(ValueError):
     """A model or an option that cvxprox cannot handle. No variable has changed."""
+
+
+class UnsuitableSolver(ModelError, cp.SolverError):
+    """The named solver cannot take the model, so that CVXPY's `solver_path` tries the next."""
 
 
 class Halt(Exception):
@@ -26,6 +33,15 @@ class Interrupted(Halt):
 
 class Endless(Halt):
     """The objective falls steadily along a feasible ray, as far as it was followed."""
+
+
+def portable(error: Exception) -> Exception:
+    """One that can leave a worker. An error that fails to unpickle breaks a pool or a cluster."""
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
 
 
 def quote(thing: object) -> str:

@@ -60,6 +60,19 @@ class Distance:
         return np.isfinite(sum(self._derivatives(x, x)))
 
     @property
+    def _least_stated(self) -> float:
+        """The share of its natural length below which a centre's gap is stated as that share."""
+        return 0.0
+
+    def _on(self, entries: Array) -> Distance:
+        """The distance of some of the entries."""
+        return self
+
+    def _acts_on(self, entries: Array) -> Array:
+        """Which of these entries it does not leave to the Euclidean distance."""
+        return np.ones(len(entries), dtype=bool)
+
+    @property
     def _floor(self) -> float | None:
         """The least gap at which the derivatives are still finite; None if u may be negative."""
         return 1e-150
@@ -99,6 +112,9 @@ class Euclidean(Distance):
             return cp.sum_squares(difference) / 2
         self._check_size(difference.size)
         return cp.quad_form(cp.vec(difference, order="F"), self.metric, assume_PSD=True) / 2
+
+    def _expression(self, u: cp.Expression, x: cp.Expression) -> cp.Expression:
+        return cp.square(u - x) / 2
 
     def _check_size(self, size: int) -> None:
         if self.metric is not None and self.metric.shape[0] != size:
@@ -339,3 +355,7 @@ class PhiDivergence(_Divergence):
     @property
     def _floor(self) -> float:
         return 1e-100
+
+    @property
+    def _least_stated(self) -> float:
+        return 1e-6  # no conic solver scales u / x for a smaller x, and Newton steps make up for it

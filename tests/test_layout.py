@@ -64,5 +64,6 @@ def test_results_of_each_released_format_open_whole(version):
 
 
 def test_a_stored_result_opens_before_the_package_is_imported():
-    code = f"import pickle; print(pickle.load(open({str(stored)!r}, 'rb'))[2][0].status)"
+    stored = str(DATA / "results_format_1.pickle")
+    code = f"import pickle; print(pickle.load(open({stored!r}, 'rb'))[2][0].status)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "optimal"

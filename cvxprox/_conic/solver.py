@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
 from enum import Enum
+from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -16,9 +16,10 @@ import numpy as np
 from .. import _cvxpy
 from .._cones import Exponential, PowerCone, Rows, SecondOrder, Semidefinite
 from .._cones.semidefinite import triangle
-from .._errors import Interrupted, ModelError
+from .._errors import Interrupted, UnsuitableSolver
 from .._kkt.quadratic import Quadratic, Step
 from .._linalg.sparse import Array, Sparse
+from .kept import Data, Kept, KeptClarabel, KeptScs
 from .settings import accuracy_options, silenced, with_time_limit
 from .statement import state
 
@@ -85,7 +86,7 @@ class ConicSolver:
         self.deadline = deadline
         self.subproblems = self.solves = 0  # convex steps, and calls of a conic solver
         self._layouts: dict[str, WeakKeyDictionary[Rows, _Layout]] = {}
-        self._kept: tuple[Quadratic, dict[str, Any]] | None = None  # and Clarabel, set up for it
+        self._kept: WeakKeyDictionary[Rows, dict[str, Kept]] = WeakKeyDictionary()
 
     def check_time(self) -> float:
         """The seconds that are left, if any are."""
@@ -94,7 +95,7 @@ class ConicSolver:
             raise Interrupted(cp.USER_LIMIT, "The time limit was reached. Raise `time_limit`.")
         return left
 
-    def check_suitable(self, rows: Rows) -> None:
+    def check_suitable(self, rows: Rows, is_linear: bool = False) -> None:
         """Tries the user's solver and options on a tiny problem with the same kinds of cone."""
         if len(self.names) > 1 and not self._options:
             return
@@ -106,7 +107,9 @@ class ConicSolver:
             PowerCone: cp.PowCone3D(x[0], x[1], x[2], 0.3),
         }
         constraints = [x >= -1, *(samples[type(cone)] for cone in rows.cones)]
-        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), constraints)
+        problem = cp.Problem(
+            cp.Minimize(cp.sum(x) if is_linear else cp.sum_squares(x - 1)), constraints
+        )
         options = self._options
         if math.isfinite(self.deadline):  # so that an old release's refusal of a limit shows here
             options = with_time_limit(name, options, _TRIAL_SECONDS)
@@ -114,7 +117,7 @@ class ConicSolver:
             with silenced():
                 _cvxpy.solve_quietly(problem, name, options | {"verbose": False})
         except Exception as error:  # each solver has its own way to refuse
-            raise ModelError(
+            raise UnsuitableSolver(
                 f"The solver {name} with the options {options} cannot solve this model's "
                 f"subproblems: {error} Leave out `solver`, or check `solver_options`."
             ) from error
@@ -141,7 +144,7 @@ class ConicSolver:
     def quickly(self, qp: Quadratic, accuracy: float) -> Answer:
         """The first solver's loose answer to one of many like subproblems.
 
-        Clarabel keeps its set-up for as long as the matrices stay the same.
+        The solver keeps its set-up for as long as only the data changes.
         """
         name, loose = self.names[0], max(accuracy, _QUICK_ACCURACY)
         return self._attempt(name, qp, loose, _QUICK if name == cp.CLARABEL else {})
@@ -152,8 +155,8 @@ class ConicSolver:
         options = with_time_limit(name, options, self.check_time())
         self.subproblems += 1
         self.solves += 1
-        run = self._direct if name in (cp.CLARABEL, cp.SCS) else self._stated
-        run = self._again if extra is _QUICK else run
+        is_direct = name in (cp.CLARABEL, cp.SCS)
+        run = partial(self._direct, reuses=extra is _QUICK) if is_direct else self._stated
         try:
             status, d, y = run(name, qp, options)
         except BaseException as error:
@@ -164,55 +167,32 @@ class ConicSolver:
         outcome = _OUTCOMES.get(status, Outcome.FAILED)
         if outcome is Outcome.SOLVED and not math.isfinite(d.sum() + y.sum()):
             outcome = Outcome.FAILED
+        if not is_direct and status in cp.settings.INF_OR_UNB:
+            # CVXPY passes on no certificate of this solver's, and only one that is checked counts.
+            second = self._attempt(cp.CLARABEL, qp, accuracy, {})
+            if second.outcome in (Outcome.INFEASIBLE, Outcome.UNBOUNDED):
+                return second
         return Answer(Outcome.FAILED if extra and status == "AlmostSolved" else outcome, Step(d, y))
 
-    def _again(self, name: str, qp: Quadratic, options: dict[str, Any]) -> tuple[Any, Array, Array]:
-        if self._kept and _have_same_matrices(qp, self._kept[0]):
-            layout = self._layouts[name][qp.rows]
-            right = -qp.offsets[layout.order]
-            if answer := _cvxpy.solve_again(self._kept[1], qp.gradient, right, options):
-                return str(answer.status), np.array(answer.x), np.array(answer.z)[layout.place]
-        self._kept = (qp, {})
-        return self._direct(name, qp, options, self._kept[1])
-
     def _direct(
-        self, name: str, qp: Quadratic, options: dict[str, Any], cache: dict[str, Any] | None = None
+        self, name: str, qp: Quadratic, options: dict[str, Any], reuses: bool
     ) -> tuple[Any, Array, Array]:
         """Writes the numbers straight into the data that CVXPY would have compiled."""
         layouts = self._layouts.setdefault(name, WeakKeyDictionary())
         layout = layouts.get(qp.rows) or layouts.setdefault(qp.rows, _Layout(qp.rows, name))
-        # A penalised row gives way by sqrt(W) e, at the cost e^2 / 2.
-        n, m, soft = len(qp.gradient), len(qp.h), qp.compliance.nonzero()[0]
-        gives = np.arange(n, n + len(soft))
+        kinds = self._kept.setdefault(qp.rows, {})
+        kept = kinds.get(name) or kinds.setdefault(
+            name, KeptScs() if name == cp.SCS else KeptClarabel()
+        )
+        n, m = len(qp.gradient), len(qp.h)
         is_padded = not m and name == cp.SCS  # which needs a row: 0 <= 1
-        size = n + len(soft)
-        hessian = _extended(
-            qp.hessian.pattern.row,
-            qp.hessian.pattern.col,
-            qp.hessian.values,
-            (gives, gives, np.ones(len(soft))),
-            (size, size),
-        )
-        jacobian = _extended(
-            qp.jacobian.pattern.col,
-            layout.place[qp.jacobian.pattern.row],
-            qp.jacobian.values,
-            (gives, layout.place[soft], -np.sqrt(qp.compliance[soft])),
-            (size, m + is_padded),
-        )
-        right = -qp.offsets[layout.order]
-        matrices = {"P": hessian, "A": jacobian, "b": np.ones(1) if is_padded else right}
-        matrices["c"] = np.concatenate([qp.gradient, np.zeros(len(soft))])
+        right = np.ones(1) if is_padded else -qp.offsets[layout.order]
+        cost = np.concatenate([qp.gradient, np.zeros(np.count_nonzero(qp.compliance))])
         cones = layout.cones | {"nonneg": 1} if is_padded else layout.cones
-        verbose = bool(options.pop("verbose", False))
-        with silenced() if name == cp.SCS and not verbose else nullcontext():
-            answer = _cvxpy.solve_conic(name, matrices, cones, options, verbose, cache)
-        if name == cp.SCS:
-            if answer["info"]["status_val"] == -5:  # SCS catches Ctrl-C itself
-                raise KeyboardInterrupt
-            status, d, y = answer["info"]["status_val"], answer["x"], answer["y"]
-        else:
-            status, d, y = str(answer.status), np.array(answer.x), np.array(answer.z)
+        is_same = kept.qp is not None and _have_same_matrices(qp, kept.qp)
+        matrices = kept.matrices if is_same else _matrices(qp, layout, m + is_padded)
+        kept.qp = qp
+        status, d, y = kept.solve(Data(matrices, cost, right, cones), options, reuses)
         return status, d[:n], y[layout.place]
 
     def _stated(
@@ -227,9 +207,21 @@ class ConicSolver:
 
 def _have_same_matrices(qp: Quadratic, other: Quadratic) -> bool:
     pairs = ((qp.hessian, other.hessian), (qp.jacobian, other.jacobian))
-    is_alike = qp.rows is other.rows and not (qp.compliance.any() or other.compliance.any())
-    return is_alike and all(
+    return np.array_equal(qp.compliance, other.compliance) and all(
         a.pattern is b.pattern and (a.values == b.values).all() for a, b in pairs
+    )
+
+
+def _matrices(qp: Quadratic, layout: _Layout, height: int) -> tuple[Any, Any]:
+    """P and A. A penalised row gives way by sqrt(W) e, at the cost e^2 / 2."""
+    n, soft = len(qp.gradient), qp.compliance.nonzero()[0]
+    gives, size = np.arange(n, n + len(soft)), n + len(soft)
+    (curved, second), (linear, first) = qp.hessian, qp.jacobian
+    costs = (gives, gives, np.ones(len(soft)))
+    slopes = (gives, layout.place[soft], -np.sqrt(qp.compliance[soft]))
+    return (
+        _extended(curved.row, curved.col, second * (curved.col <= curved.row), costs, (size, size)),
+        _extended(linear.col, layout.place[linear.row], first, slopes, (size, height)),
     )
 
 

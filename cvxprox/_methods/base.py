@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, is_dataclass
 
 import cvxpy as cp
+import numpy as np
 
 from .. import _checks
 from .._engines import default
@@ -14,9 +15,10 @@ from .._engines.shared.start import Start
 from .._errors import Halt, ModelError
 from .._linalg.sparse import Array
 from .._model.model import Recipe
+from .._prox.by_variable import as_distance
 from .._prox.inexact import Relative, Summable
 from .._prox.notation import Notation
-from .._prox.prox import Prox, Steps, not_a_distance
+from .._prox.prox import Prox, Steps
 from .._reading.source import Source
 from .._verdict.residuals import Iterate
 from ..distances import Distance
@@ -59,7 +61,7 @@ class Method:
         return default.recipe(source) if self._is_automatic else self._own_recipe(source)
 
     def _own_recipe(self, source: Source) -> Recipe:
-        return Recipe(conic=source.field is not None)
+        return Recipe.of_steps(source)
 
     def _run(self, session: Session, start: Start) -> Iterator[Iterate]:
         return self._judged(session, start, None)
@@ -77,12 +79,16 @@ class Method:
 class Published(Method):
     """Immutable settings, among them `step`, and perhaps `distance` and `inexact`."""
 
+    _check_step = staticmethod(_checks.positive)
+
     def __post_init__(self) -> None:
         settings = vars(self)
         if settings["step"] is not None:
-            _checks.schedule("step", settings["step"], _checks.positive)
-        if "distance" in settings and not isinstance(settings["distance"], Distance):
-            raise ModelError(not_a_distance(settings["distance"]))
+            _checks.schedule("step", settings["step"], self._check_step)
+        if np.ndim(settings["step"]):
+            settings["step"] = tuple(map(float, settings["step"]))
+        if "distance" in settings:
+            settings["distance"] = as_distance(settings["distance"])
         if not isinstance(rule := settings.get("inexact"), (Summable, Relative, type(None))):
             raise ModelError(
                 f"`inexact` must be None, Summable(...) or Relative(...), not {rule!r}."

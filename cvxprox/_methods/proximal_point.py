@@ -27,8 +27,9 @@ class ProximalPoint(Published):
     """J(x) = argmin f(u) + D(u, x) / c_k over the feasible set, and x+ = (1 - rho) x + rho J(x).
 
     Args:
-        distance: D, from `cvxprox.distances`.
+        distance: D, from `cvxprox.distances`, or a dict of separable ones by variable or slice.
         step: c_k, a positive number or a function of k = 1, 2, ...; None lets the package choose.
+            With a separable distance it may have one entry for each coordinate.
         relaxation: rho, strictly between 0 and 2, or a function of k.
         inexact: `Summable` or `Relative`, to solve each subproblem no better than needed.
     """
@@ -38,17 +39,20 @@ class ProximalPoint(Published):
     relaxation: Schedule = 1.0
     inexact: Rule | None = None
 
+    _check_step = staticmethod(_checks.positive_entries)
+
     def __post_init__(self) -> None:
         super().__post_init__()
         _checks.schedule("relaxation", self.relaxation, _between_0_and_2)
 
     @staticmethod
     def _subproblem(s: Notation) -> cp.Problem:
-        return cp.Problem(cp.Minimize(s.f + s.D / s.c), s.constraints)
+        distance = cp.sum(s.d / s.c) if s.c.ndim else s.D / s.c
+        return cp.Problem(cp.Minimize(s.f + distance), s.constraints)
 
     def iterates(self, prox: Prox, x: Array) -> Iterator[Array]:
         x = prox.inside(x, self.distance)
-        for k, c in prox.steps(self.step, self.distance):
+        for k, c in prox.steps(self.step, self.distance, self._check_step):
             rho = _checks.scheduled("relaxation", self.relaxation, k, _between_0_and_2)
             allowance = self.inexact._at(k, of_residual=False) if self.inexact else None
             resolvent = prox(x, c, self.distance, allowance=allowance)

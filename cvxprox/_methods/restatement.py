@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -27,8 +28,12 @@ _FAINTEST = 1e-6  # the least proximal weight of a convex model, relative to its
 class _Subproblem(cp.Problem):
     """A step divides a distance from a centre, which is not DPP. That is no cause for a warning."""
 
+    held: Sequence[tuple[cp.Parameter, Any]] = ()  # those in the variables' bounds, as they were
+
     def solve(self, *arguments: Any, **options: Any) -> Any:
-        return super().solve(*arguments, **{"ignore_dpp": not options.get("enforce_dpp")} | options)
+        options = {"ignore_dpp": not options.get("enforce_dpp")} | options
+        with _cvxpy.holding(self.held):
+            return super().solve(*arguments, **options)
 
 
 class Restatement:
@@ -78,9 +83,13 @@ class Restatement:
                 parts = [part.tree_copy(frozen) for part in parts]
             except (AssertionError, TypeError):  # CVXPY cannot copy a perspective
                 return None
-        return _Subproblem(
-            cp.Minimize(parts[0]) if is_minimum else cp.Maximize(-parts[0]), parts[1:]
-        )
+        objective = cp.Minimize(parts[0]) if is_minimum else cp.Maximize(-parts[0])
+        frozen_problem = _Subproblem(objective, parts[1:])
+        parameters = self._last.point.model.source.parameters
+        frozen_problem.held = [
+            (p, self._parameters[id(p)]) for p in parameters if not isinstance(p, cp.CallbackParam)
+        ]
+        return frozen_problem
 
 
 def _convex_model(solution: Iterate) -> cp.Problem:

@@ -48,6 +48,11 @@ class Recipe(NamedTuple):
     definite_cones: bool = False  # the domain of log_det and the like is a cone, not a smooth row
     ceiling: float = math.inf  # on the objective's coefficients of single coordinates
 
+    @classmethod
+    def of_steps(cls, source: Source) -> Recipe:
+        """The one for Newton steps: smooth, but for the convex set of a variational inequality."""
+        return cls(conic=source.field is not None and source.is_dcp)
+
 
 class Model:
     """The tape's outputs are f, then the m rows h, then the parts of f or the operator's."""
@@ -134,6 +139,7 @@ class Model:
         row, col, _ = self.tape.outputs.terms
         nonlinear_rows = accumulate(row, curved[col], outputs.size)[1 : 1 + self.m]
         self.linear = self.rows.uniform(nonlinear_rows) == 0
+        self.degree = objective.degree
         self.quadratic = objective.degree <= 2 and bool(self.linear.all())
         self.open_domains = _joined(builder.open_domains)
         self.has_poles = bool(builder.has_poles or len(self.open_domains) or self.tape.has_poles)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -38,13 +39,16 @@ def resolvent(problem: Any, step: float) -> Callable[[Any], Array]:
 
 def yosida(problem: Any, step: float) -> Callable[[Any], Array]:
     """z -> (z - J(z)) / step, for the `resolvent` J: the gradient of the Moreau envelope."""
-    resolve = resolvent(problem, step)
-    return lambda z: -(resolve(z) - z) / step
+    return partial(_yosida, resolvent(problem, step), step)
+
+
+def _yosida(resolve: Callable[[Any], Array], step: float, z: Any) -> Array:
+    return -(resolve(z) - z) / step
 
 
 class _Resolvent:
     def __init__(self, problem: Any, step: float) -> None:
-        self._step = step
+        self._problem, self._step = problem, step
         self._last: tuple[Model, Start] | None = None
         with numerics():
             self._workspace = workspace_of(problem)
@@ -58,11 +62,14 @@ class _Resolvent:
         sizes = [variable.size for variable in source.variables]
         self._shape = source.variables[0].shape if len(sizes) == 1 else (sum(sizes),)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Resolvent, (self._problem, self._step)
+
     def _session(self) -> Session:
         source = self._workspace.source
         source.check_parameters()
         conic = ConicSolver(None, {}, math.inf)
-        return Session(self._workspace, Recipe(conic=source.field is not None), conic, _TOL)
+        return Session(self._workspace, Recipe.of_steps(source), conic, _TOL)
 
     def __call__(self, z: Any) -> Array:
         try:

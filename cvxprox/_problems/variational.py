@@ -12,6 +12,7 @@ from .._errors import ModelError, quote
 from .._linalg.sparse import Array
 from .._reading.reader import Mode, Reader
 from .._reading.source import Field, FieldProblem
+from .._reading.survey import KINK, Survey
 from .._reading.variables import Placement
 from .._results.result import Result
 from .._run.solve import solve
@@ -27,7 +28,8 @@ class VariationalInequality(FieldProblem):
             variables, a list of expressions, or a function that takes one array for each variable
             and returns a list of arrays.
         x: a variable, or a list of variables.
-        constraints: DCP constraints. Each gets its multiplier.
+        constraints: DCP or smooth ones. Each gets its multiplier. On a set that is not convex, a
+            solution is one of the KKT system.
         convex: a convex scalar expression.
         jacobian: for a function `F`, a function of the same arguments that returns the dense or
             sparse Jacobian, over all entries in column order. Without it, differences are used.
@@ -64,10 +66,10 @@ class VariationalInequality(FieldProblem):
         if not isinstance(constraints, (list, tuple)):
             raise ModelError("`constraints` must be a list of CVXPY constraints.")
         for constraint in constraints:
-            if not (isinstance(constraint, cp.Constraint) and constraint.is_dcp()):
+            if not (isinstance(constraint, cp.Constraint) and _is_convex_or_smooth(constraint)):
                 raise ModelError(
-                    f"A variational inequality needs a convex set, and {quote(constraint)} is not "
-                    "a DCP constraint. Rewrite it by the DCP rules."
+                    f"A variational inequality needs constraints that are DCP or smooth, and "
+                    f"{quote(constraint)} is neither. Rewrite it by the DCP rules."
                 )
         known = {variable.id for variable in variables}
         for expression in [*field.expressions, term]:
@@ -95,6 +97,10 @@ class VariationalInequality(FieldProblem):
     def solve(self, algorithm: Any = None, **options: Any) -> Result:
         """The same as `cvxprox.solve(self, algorithm, **options)`."""
         return solve(self, algorithm, **options)
+
+
+def _is_convex_or_smooth(constraint: cp.Constraint) -> bool:
+    return constraint.is_dcp() or not Survey([constraint]).found & KINK
 
 
 def variable_list(x: Any, name: str) -> list[cp.Variable]:

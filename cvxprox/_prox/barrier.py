@@ -36,7 +36,10 @@ class Barrier(Geometry):
         super().__init__(plain, distance, units)
         model, name = plain.model, type(distance).__name__
         self.floor = distance._floor or 0.0
-        self.bounds = bounds = _bounds(model)
+        bounds, replaced = _bounds(model), model.box.inequalities
+        self.bounds = bounds = bounds.where(distance._acts_on(bounds.column))
+        self.replaced = replaced.row[distance._acts_on(replaced.column)]
+        self.of_gaps = distance._on(bounds.column)
         self.sides = Sides(bounds.column, -np.sign(bounds.slope), bounds.limit)
         paired = (bounds.column[1:] == bounds.column[:-1]).nonzero()[0]
         self.is_one_sided = not len(paired)
@@ -82,7 +85,7 @@ class Barrier(Geometry):
 
     def curvature(self, x: Position) -> Array:
         column, n = self.sides.column, self.model.n
-        total = accumulate(column, self.distance._derivatives(x.gaps, x.gaps)[2], n)
+        total = accumulate(column, self.of_gaps._derivatives(x.gaps, x.gaps)[2], n)
         return np.where(np.bincount(column, minlength=n), total, 1.0)
 
     def term(self, x: Position, step: Array | float, linear: Array | None) -> Term:
@@ -94,7 +97,7 @@ class Barrier(Geometry):
         """At gaps of their natural length, however near a bound x is."""
         if not len(gaps := self.length):
             return super().natural_size(x, lengths)
-        return float(np.median(self.distance._derivatives(gaps, gaps)[2] * gaps * gaps))
+        return float(np.median(self.of_gaps._derivatives(gaps, gaps)[2] * gaps * gaps))
 
     def stated(self, symbols: Notation) -> cp.Expression:
         return cp.sum(self.stated_by_coordinate(symbols))
@@ -108,8 +111,11 @@ class Barrier(Geometry):
         gaps = gaps - limit if limit.any() else gaps
         gaps = gaps if (sign > 0).all() else cp.multiply(sign, gaps)
         name = "centre" if gaps is u else "gaps"
-        centres = symbols.parameter(name, lambda call: call.centre.gaps, pos=True)
-        shares = self.distance._expression(gaps, centres)
+        least = self.distance._least_stated * self.length
+        centres = symbols.parameter(
+            name, lambda call: np.maximum(call.centre.gaps, least), pos=True
+        )
+        shares = self.of_gaps._expression(gaps, centres)
         if not is_whole:
             shares = _scatter(column, u.size) @ shares
         if len(free := np.setdiff1d(np.arange(u.size), column)):
@@ -157,9 +163,9 @@ def _scatter(places: Array, size: int) -> sp.csc_array:
 
 class GapTerm(SeparableTerm):
     def __init__(self, barrier: Barrier, x: Position, weights: Array, linear: Array | None) -> None:
-        super().__init__(barrier.distance, barrier.sides, x, weights, linear)
+        super().__init__(barrier.of_gaps, barrier.sides, x, weights, linear)
         self.barrier = barrier
-        self.keep_inside(barrier.bounds, barrier.model.box.inequalities.row)
+        self.keep_inside(barrier.bounds, barrier.replaced)
         self._resolved = np.maximum(_RESOLVED * barrier.length, barrier.floor)
         self._pinned, self._pinning = np.zeros(len(x.gaps), dtype=bool), x.gaps
 
@@ -182,12 +188,12 @@ class GapTerm(SeparableTerm):
 
     def pull(self, sides: Array, u: Array) -> tuple[Array, Array]:
         """The term's exact slope along the gaps u on some `sides`, and its derivative in log u."""
-        barrier = self.barrier
-        _, slope, curvature = self.distance._derivatives(u, self.centres[sides])
+        barrier, distance = self.barrier, self.distance._on(sides)
+        _, slope, curvature = distance._derivatives(u, self.centres[sides])
         if not barrier.is_one_sided:
             far = barrier.opposite[sides]
             other = np.where(far == sides, self.centres[far], barrier.width[sides] - u)
-            _, back, bend = self.distance._derivatives(other, self.centres[far])
+            _, back, bend = distance._derivatives(other, self.centres[far])
             slope, curvature = slope - back, curvature + np.where(far == sides, 0, bend)
         weights = self.weights[sides]
         return weights * slope, weights * (curvature * u)

@@ -31,11 +31,16 @@ class Geometry:
 
     def __init__(self, plain: Program, distance: Distance, units: Array) -> None:
         self.plain, self.model, self.distance, self.units = plain, plain.model, distance, units
-        self._box_edgesric = None
+        self._metric = None
         if isinstance(distance, Euclidean) and distance.metric is not None:
             selection = self.model.selection.to_scipy()
             distance._check_size(selection.shape[0])
-            self._box_edgesric = Sparse.from_scipy(selection.T @ distance.metric @ selection)
+            self._metric = Sparse.from_scipy(selection.T @ distance.metric @ selection)
+
+    @property
+    def has_own_zone(self) -> bool:
+        """Whether the distance may keep the iterates inside a constraint that is not a bound."""
+        return False
 
     def outside(self, z: Array) -> Array:
         """Which coordinates keep z from being a centre."""
@@ -51,17 +56,15 @@ class Geometry:
 
     def curvature(self, x: Position) -> Array:
         """d''(x, x) for each coordinate."""
-        if self._box_edgesric is not None:
+        if self._metric is not None:
             raise ModelError("This method needs a separable distance. Leave out the `metric`.")
         return np.ones(self.model.n)
 
     def term(self, x: Position, step: Array | float, linear: Array | None) -> Term:
         """D(u, x) / step + linear'u, but for a constant."""
-        if self._box_edgesric is None:
+        if self._metric is None:
             return QuadraticTerm(self.model.multiplicity / step, x.z, linear)
-        return QuadraticTerm(
-            self._box_edgesric._replace(values=self._box_edgesric.values / step), x.z, linear
-        )
+        return QuadraticTerm(self._metric._replace(values=self._metric.values / step), x.z, linear)
 
     def natural_size(self, x: Position, lengths: Array) -> float:
         """About how large the distance is over the natural length of a typical coordinate."""
@@ -118,7 +121,8 @@ class Mirror(Geometry):
     def _edges(self) -> Bounds:
         """The bounds that the distance's domain does not reach."""
         bounds = self.model.box.inequalities
-        return bounds.where(~self.distance._is_inside(bounds.limit)) if len(bounds.row) else bounds
+        distance = self.distance._on(bounds.column)
+        return bounds.where(~distance._is_inside(bounds.limit)) if len(bounds.row) else bounds
 
     def stated(self, symbols: Notation) -> cp.Expression:
         return cp.sum(self.stated_by_coordinate(symbols))
@@ -206,6 +210,12 @@ class JointMirror(Mirror):
         self._pattern, landing = Pattern.of(next(positions), next(positions), (n, n))
         self._landing = landing[:-n]
         self._box_edges: Bounds | None = None
+
+    @cached_property
+    def has_own_zone(self) -> bool:
+        model = self.model
+        has_others = np.count_nonzero(~model.rows.equality) > len(model.box.inequalities.row)
+        return bool(has_others and self._kernel.has_domain(self._selection.pattern.shape[0]))
 
     def kernel_at(self, z: Array) -> tuple[float, Array, Sparse]:
         """h, its gradient and its Hessian, in the model's coordinates."""

@@ -13,6 +13,7 @@ from .. import _checks
 from .._checks import Schedule
 from .._engines.nonconvex.second_order import SecondOrderTest
 from .._engines.shared.feasibility import check_feasible
+from .._engines.shared.multipliers import fit_multipliers
 from .._engines.shared.session import Session
 from .._engines.shared.start import Start, admissible
 from .._errors import ModelError
@@ -24,6 +25,7 @@ from .._verdict.measures import objective_unit
 from .._verdict.residuals import Iterate
 from ..distances import Bregman, Distance, Euclidean
 from .barrier import Barrier
+from .by_variable import ByVariable, as_distance
 from .geometry import Geometry, JointMirror, Mirror
 from .inexact import Allowance, error_bound
 from .notation import Call, Notation, Position
@@ -61,7 +63,8 @@ class Prox:
         if (self.model.box.lower > self.model.box.upper).any():
             check_feasible(session, self._first)
         self._solver = Solver(session, start._replace(z=self._first.z))
-        self._geometries: dict[Distance, tuple[Geometry, dict[tuple[bool, int], Stated]]] = {}
+        self._geometries: dict[Distance, Geometry] = {}
+        self._statements: dict[Geometry, dict[tuple[bool, int], Stated]] = {}
         self._step_size: float | None = None
         self._judged: MethodIterate | None = None
         self.start = self.entries(self._first.z)
@@ -96,16 +99,20 @@ class Prox:
         return x, self.multipliers
 
     def steps(
-        self, schedule: Schedule | None, distance: Distance = _EUCLIDEAN
+        self,
+        schedule: Schedule | None,
+        distance: Distance = _EUCLIDEAN,
+        check: Callable[[str, Any], Any] = _checks.positive,
     ) -> Iterator[tuple[int, float]]:
         """k and c_k. Without a schedule they are the package's choice."""
         if schedule is None and self._automatic_steps:
             pairs = self._automatic_steps(self._natural_step(distance))
         else:
             step: Any = schedule
-            pairs = ((k, _checks.scheduled("step", step, k, _checks.positive)) for k in count(1))
-        for k, self._step_size in pairs:
-            yield k, self._step_size
+            pairs = ((k, _checks.scheduled("step", step, k, check)) for k in count(1))
+        for k, c in pairs:
+            self._step_size = float(np.max(c))
+            yield k, c
 
     def inside(self, x: Array, distance: Distance) -> Array:
         """x, moved into the domain of the distance if it is not there."""
@@ -135,7 +142,13 @@ class Prox:
             iterate, self._judged = self._judged, None
             return iterate
         step = last.subproblem.call.step if last else np.inf
-        iterate = MethodIterate(self._at(x), self.multipliers, self._step_size or np.max(step))
+        point, y = self._at(x), self.multipliers
+        if last and last.subproblem.geometry.has_own_zone and point.is_regular:
+            # The kernel does that constraint's work in the step, and leaves it no multiplier.
+            fit = fit_multipliers(self.session, point)
+            if fit.error < Iterate(point, y).error:
+                point, y = fit.point, fit.y
+        iterate = MethodIterate(point, y, self._step_size or np.max(step))
         iterate.solution, iterate.value = last, iterate.point.value
         if self.model.loose and not is_last:
             iterate.value = self.model.objective_at(iterate.z)
@@ -146,7 +159,7 @@ class Prox:
     def _solve(
         self, call: Call, geometry: Geometry, term: Any, allowance: Allowance | None
     ) -> Array:
-        statements = self._geometries[geometry.distance][1]
+        statements = self._statements.setdefault(geometry, {})
         key = (call.linear is None, np.ndim(call.step))
         if key not in statements:
             symbols = Notation(self.model, geometry, call)
@@ -186,15 +199,16 @@ class Prox:
         return len(self._first.trace.outputs) + G if self.model.recipe.split else 0
 
     def _geometry(self, distance: Distance) -> Geometry:
-        if not isinstance(distance, Distance):
-            raise ModelError(not_a_distance(distance))
+        distance = as_distance(distance)
         if distance not in self._geometries:
             if len(self._geometries) == _REMEMBERED:
-                del self._geometries[next(iter(self._geometries))]
-            self._geometries[distance] = (self._new_geometry(distance), {})
-        return self._geometries[distance][0]
+                self._statements.pop(self._geometries.pop(next(iter(self._geometries))), None)
+            self._geometries[distance] = self._new_geometry(distance)
+        return self._geometries[distance]
 
     def _new_geometry(self, distance: Distance) -> Geometry:
+        if isinstance(distance, ByVariable):
+            distance = distance.laid_over(self.model)
         arguments = (self.session.program, distance, self._first.units)
         if isinstance(distance, Euclidean):
             return Geometry(*arguments)
@@ -241,10 +255,3 @@ class Prox:
         if not np.isfinite(array).all():
             raise ModelError(f"{wanted}, but it holds {array[~np.isfinite(array)][0]}.")
         return array
-
-
-def not_a_distance(thing: object) -> str:
-    return (
-        "`distance` must be an object from cvxprox.distances, such as KullbackLeibler(), not "
-        f"{thing!r}."
-    )

@@ -1,8 +1,7 @@
 """Solves a method's subproblems, each with the help of the one before.
 
-A DCP subproblem goes to the conic solver, and Newton steps refine the answer. Unless the user has
-named a solver, Newton steps from the last solution are tried first. The engines take what is not
-DCP, and what Newton steps cannot finish.
+A DCP subproblem goes to the conic solver, and Newton steps refine the answer. The engines take what
+is not DCP, and what Newton steps cannot finish.
 """
 
 from __future__ import annotations
@@ -39,7 +38,7 @@ from .stated import Stated
 from .watch import Watch
 
 _MOST_STEPS = 300
-_HASTY, _PATIENT = 5, 25  # Newton steps without progress: before a conic solve, and after one
+_HASTY, _PATIENT = 5, 25  # Newton steps without progress: after an engine, and after a conic solve
 
 
 class Unsolved(Halt):
@@ -90,9 +89,7 @@ class Solver:
         if found is None:
             if isinstance(term, GapTerm):
                 term.pin(subproblem.geometry.plain.at(subproblem.call.centre.z))
-            is_owed = (
-                self.session.conic.is_named and is_convex and self.session.conic.solves == solves
-            )
+            is_owed = is_convex and self.session.conic.solves == solves
             found = self._by_engine(subproblem, guess, must_call_solver=is_owed)
         self.watch.record(found.position.z)
         self.last = found
@@ -124,17 +121,15 @@ class Solver:
     def _convex(self, subproblem: Subproblem) -> tuple[Solution | None, Start | None]:
         """The solution if it is found, and the conic solver's answer if there is one."""
         previous, y = self._previous(subproblem)
-        is_warm = not self.session.conic.is_named and bool(self.last or self._start.y is not None)
-        if is_warm and (found := self._refined(subproblem, previous, y, _HASTY)):
-            self.session.conic.subproblems += 1
-            return found, None
         solves, guess = self.session.conic.solves, None
         for answer in subproblem.stated.answers(subproblem.call, previous.z, subproblem.accuracy):
             if found := self._from_answer(subproblem, *answer):
                 return found, None
             guess = Start(answer[0], False, answer[1])
-        if self.session.conic.is_named and self.session.conic.solves == solves:
-            return None, None
+        if self.session.conic.solves == solves and (
+            self.session.conic.is_named or subproblem.stated.is_dcp
+        ):
+            return None, None  # the engines hand the solver what it can take
         return self._refined(subproblem, previous, y, _PATIENT), guess
 
     def _from_answer(self, subproblem: Subproblem, z: Array, y: Array) -> Solution | None:

@@ -23,7 +23,6 @@ _PROBES = np.geomspace(1e-3, 20, 60)  # where convexity is tested
 _FADED, _HUGE = 1e-8, 1e100  # curvature, relative to that at 1 and absolute
 _MARGIN = 1e-9
 _SAMPLE, _VECTOR_PROBES = 3, (-1.0, 0.1, 1.0)  # a length, and sizes, at which convexity is tested
-_MISUSE = (AttributeError, IndexError, TypeError, ValueError, RuntimeError)
 _TINY = 10.0 ** -np.arange(3, 151)
 
 
@@ -57,6 +56,8 @@ class Kernel:
             if node is scalar or node.is_constant():
                 return u if node is scalar else node
             args = [spread(arg) for arg in node.args]
+            if isinstance(node, cp.log) and (stable := _log_of_shifted_exp(args[0])) is not None:
+                return stable
             return sum(args[1:], args[0]) if isinstance(node, AddExpression) else node.copy(args)
 
         return spread(self._function(scalar))
@@ -107,6 +108,16 @@ class Kernel:
         return tape, given
 
 
+def _log_of_shifted_exp(total: cp.Expression) -> cp.Expression | None:
+    """log(exp(a) - c) as a + log(1 - c exp(-a)), which does not overflow."""
+    if not isinstance(total, AddExpression) or len(total.args) != 2:
+        return None
+    power, constant = sorted(total.args, key=lambda term: term.is_constant())
+    if not (isinstance(power, cp.exp) and constant.is_constant() and constant.is_nonpos()):
+        return None
+    return power.args[0] + cp.log1p(cp.multiply(constant, cp.exp(-power.args[0])))
+
+
 class VectorKernel:
     """A function from the whole vector to a number."""
 
@@ -123,6 +134,9 @@ class VectorKernel:
 
     def expression(self, u: cp.Expression) -> cp.Expression:
         return cp.sum(self._function(u))
+
+    def has_domain(self, size: int) -> bool:
+        return bool(self.expression(cp.Variable(size)).domain)
 
     def pattern(self, size: int) -> Pattern:
         """Of the Hessian."""
@@ -165,10 +179,10 @@ def _classified(function: Callable[[Any], Any]) -> VectorKernel | None:
     except ModelError as refusal:
         try:
             is_scalar = getattr(function(cp.Variable(_SAMPLE)), "size", 0) == 1
-        except (IndexError, ValueError):  # it is made for a vector of some other length
-            return VectorKernel(function)
-        except _MISUSE:
+        except (AttributeError, TypeError, RuntimeError):
             is_scalar = False
+        except Exception:  # it is made for a vector of some other length
+            return VectorKernel(function)
         if not is_scalar:
             raise refusal from refusal.__cause__
         kernel = VectorKernel(function)
@@ -191,7 +205,7 @@ def _taped(
     """The tape of a smooth function of u with `size` entries, and its constant slots."""
     try:
         expression = function(u)
-    except _MISUSE as error:
+    except Exception as error:  # CVXPY raises that very class for a wrong shape
         raise unfit from error
     if not (_is_smooth_in(u, expression) and expression.size == size):
         raise unfit

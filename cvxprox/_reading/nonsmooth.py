@@ -50,6 +50,8 @@ def nonlinear(reader: Reader, atom: Any, polarity: int) -> Form:
             isinstance(atom, cp.quad_over_lin) and reader.is_number(atom.args[1])
         ):
             return _squares(reader, atom)
+    if isinstance(atom, _cvxpy.Huber):  # whose square stays one in the objective
+        return _epigraph(reader, atom, polarity)
     return kinked(reader, atom, 0) if kinked else _epigraph(reader, atom, 0)
 
 

@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _cvxpy
-from .._errors import ModelError
+from .._errors import ModelError, portable
 from .._linalg.sparse import Array
 from .._model.evaluation import Evaluation
 from .._reading.source import Source
@@ -225,7 +225,8 @@ def _work(parcel: bytes, ids: int, tasks: Sequence[Task]) -> list[tuple[Outcome,
     job = pickle.loads(parcel)
     source = workspace_of(job.problem).source
     dropped = {"algorithm": None, "_constraints": (), "_subproblem": None, "_derivatives": None}
-    return [(_with(run, **dropped), _readings(source, run)) for _, run in _here(job, tasks)]
+    runs = (portable(run) if isinstance(run, Exception) else run for _, run in _here(job, tasks))
+    return [(_with(run, **dropped), _readings(source, run)) for run in runs]
 
 
 def _readings(source: Source, outcome: Outcome) -> list[Array]:

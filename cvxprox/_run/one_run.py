@@ -56,7 +56,9 @@ def open_session(problem: Any, options: Options, began: float) -> tuple[Session,
     algorithm = options.algorithm or default_algorithm(workspace.source)
     conic = ConicSolver(options.solver, options.solver_options or {}, began + options.seconds)
     session = Session(workspace, algorithm._recipe(workspace.source), conic, options.tol)
-    conic.check_suitable(session.model.rows)
+    model = session.model
+    is_linear = model.recipe.conic and not model.operator and algorithm._is_automatic
+    conic.check_suitable(model.rows, is_linear and model.degree <= 1)
     return session, algorithm
 
 

@@ -12,12 +12,13 @@ import cvxpy as cp
 import numpy as np
 
 from .. import _checks
-from .._errors import ModelError
+from .._errors import ModelError, UnsuitableSolver
 from .._methods import Method
 from .._results.record import Iteration
 
-_FOR_THE_SOLVER = "Options for the conic solver go in the dict `solver_options`."
+_FOR_THE_SOLVER = "For an option of the conic solver, name the `solver` or use `solver_options`."
 _HINTS = {"best_of": "Use `starts` for a multistart."}
+_WITHOUT_EFFECT = ("canon_backend", "enforce_dpp", "bibtex")
 _CVXPY_KEYWORDS = ("gp", "qcp", "nlp", "ignore_dpp")
 
 
@@ -44,11 +45,24 @@ class Options:
     @classmethod
     def of(cls, **options: Any) -> Options:
         known = [field.name for field in fields(cls)]
+        if isinstance(options.get("algorithm"), str) and options.get("solver") is None:
+            options["solver"] = options.pop("algorithm")  # where CVXPY takes it
+        for name in _WITHOUT_EFFECT:
+            options.pop(name, None)
+        if options.pop("requires_grad", False):
+            raise ModelError(
+                "Leave out `requires_grad`: every `result = cvxprox.solve(problem)` has "
+                "`result.backward` and `result.sensitivity`."
+            )
+        theirs = {"verbose": True} if options.pop("solver_verbose", False) else {}
         for name in options.keys() - known:
             close = difflib.get_close_matches(name, [*known, "executor"], 1)
-            hint = f"Did you mean `{close[0]}`?" if close else _FOR_THE_SOLVER
-            hint = _HINTS.get(name, hint)
-            raise ModelError(f"There is no option `{name}`. {hint}")
+            if options.get("solver") is None or name in _HINTS:
+                hint = f"Did you mean `{close[0]}`?" if close else _FOR_THE_SOLVER
+                raise ModelError(f"There is no option `{name}`. {_HINTS.get(name, hint)}")
+            theirs[name] = options.pop(name)
+        if theirs and isinstance(given := options.get("solver_options") or {}, Mapping):
+            options["solver_options"] = theirs | dict(given)
         return cls(**options)
 
     def __post_init__(self) -> None:
@@ -94,7 +108,7 @@ def _solver_name(solver: Any) -> str:
         return name
     usable = [s for s in cp.installed_solvers() if s not in (cp.IPOPT, cp.UNO)]
     if name not in usable:
-        raise ModelError(
+        raise UnsuitableSolver(
             f"`solver` must name an installed conic solver ({', '.join(usable)}), not {solver!r}."
         )
     return name

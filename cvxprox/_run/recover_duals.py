@@ -34,7 +34,7 @@ def recover_duals(problem: Any) -> Residuals:
         for key in {v.id for v in source.variables} - source.current_values().keys():
             name = next(v.name() for v in source.variables if v.id == key)
             raise ModelError(f"The variable {name} has no value. Solve first, or set its `value`.")
-        recipe = Recipe(conic=source.field is not None)
+        recipe = Recipe.of_steps(source)
         session = Session(workspace, recipe, ConicSolver(None, {}, math.inf), INACCURATE)
         z = read_start(session, warm=False).z
         point = session.program.at(z)

@@ -19,7 +19,7 @@ from .options import Options
 
 def solve(
     problem: cp.Problem | FieldProblem,
-    algorithm: Method | None = None,
+    algorithm: Method | str | None = None,
     *,
     tol: float = 1e-8,
     max_iter: int | None = None,
@@ -43,7 +43,8 @@ def solve(
 
     Args:
         problem: a `cp.Problem`, convex or not, or a `VariationalInequality`.
-        algorithm: the method and its settings. None reads the model and chooses.
+        algorithm: the method and its settings. None reads the model and chooses. As in CVXPY, a
+            name here is the `solver`.
         tol: the bound on the scaled KKT residuals of `problem`.
         max_iter: the most outer iterations.
         time_limit: the most seconds.
@@ -58,6 +59,7 @@ def solve(
             the run.
         verbose: whether to print progress.
         gp, qcp, nlp, ignore_dpp: CVXPY's keywords. They are accepted, and change nothing.
+        unknown: CVXPY's other keywords and, if a `solver` is named, that solver's options.
 
     Raises:
         ModelError: for a model or an option that cannot be handled. Nothing has changed.

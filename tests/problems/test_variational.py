@@ -321,7 +321,7 @@ def test_a_map_that_is_undefined_outside_a_ball():
 def test_a_wrong_jacobian_cannot_make_a_wrong_answer_optimal():
     x = cp.Variable(2)
     result = VI(lambda v: v - [1, 2], x, jacobian=lambda v: 1e16 * np.eye(2)).solve(max_iter=30)
-    assert result.status == cp.USER_LIMIT and "`jacobian`" in result.message
+    assert result.status == cp.USER_LIMIT and "limit of 30" in result.message
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
     cones of smooth atoms: to a conic solver, exp(x) at x >= 30 is as good as infinite. It also
     works out which constraints are to blame, which a test of a level set has no use for.
     """
-    if resumed := _resumed(session, start):
+    if not session.conic.is_named and (resumed := _resumed(session, start)):
         yield resumed
         return
     best, solution, spent = None, None, session.conic.solves
@@ -135,10 +135,10 @@ def _from_origin(session: Session, start: Start, thorough: bool, z: Array) -> It
             doubt = infeasible(origin, qp.jacobian, y, proved)
         elif outcome is Outcome.UNBOUNDED and not is_bounded(origin):
             feasible = check_feasible(session, origin)
-            proved = feasible and proves_unbounded(qp, d, units)
-            if proved:
-                _check_distant_bounds(origin, d)
-            doubt = unbounded(model, d / units, proved)
+            if proves_unbounded(qp, d, units):
+                if feasible:
+                    _check_distant_bounds(origin, d)
+                doubt = unbounded(model, d / units, feasible)
         if doubt and doubt.status in (cp.INFEASIBLE, cp.UNBOUNDED):
             raise doubt
         if outcome in (Outcome.SOLVED, Outcome.FAILED) and np.isfinite(d.sum() + y.sum()):

@@ -119,7 +119,8 @@ def proximal_steps(session: Session, iterate: Iterate) -> Iterator[Iterate]:
         session.conic.check_time()
         qp, scaling = _local(iterate)
         qp = qp._replace(hessian=qp.hessian.shifted(weight), compliance=np.full(len(qp.h), weight))
-        step = None if qp.rows.cones else refine_penalized(session.newton, qp)
+        is_owed = qp.rows.cones or session.conic.is_named
+        step = None if is_owed else refine_penalized(session.newton, qp)
         session.conic.subproblems += step is not None
         if step is None:
             outcome, answer = next(session.conic.attempts(qp, 1e-12))

@@ -254,7 +254,7 @@ class Equilibrium:
         """From the last active set if that works, and else by the conic solver."""
         qp, conic, newton = subproblem(self.weight), self.session.conic, self.session.newton
         # Without symmetry the conic problem is twice the size, and worth more rounds to avoid.
-        if self._settled or not (qp.symmetric or qp.rows.cones):
+        if not conic.is_named and (self._settled or not (qp.symmetric or qp.rows.cones)):
             rest = Step(np.zeros(len(metric)), qp.anchor)
             step = newton.refine(qp, rest, _ROUNDS * (1 if qp.symmetric else 2), check=False)
             if step and step.exact:

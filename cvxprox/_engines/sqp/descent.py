@@ -113,7 +113,8 @@ class Descent:
             progress = Progress(iterate)
 
     def _step(self, point: Point, local: Local, conic: bool) -> Step | None:
-        step = self._solver.from_last_face(local.qp, local.qp.anchor) if self._settled else None
+        is_quick = self._settled and not self.session.conic.is_named
+        step = self._solver.from_last_face(local.qp, local.qp.anchor) if is_quick else None
         if not conic:
             return step
         found = step or self._solver.afresh(local.qp)
