@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxprox import _cvxpy
+from cvxprox._conic.kept import Data, KeptClarabel, KeptScs
 
 
 def test_conic_form():
@@ -77,12 +78,11 @@ def test_ids():
 
 
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.SCS])
-def test_solve_conic(solver):
+def test_conic_data_reach_the_solver(solver):
     one = sp.csc_array([[1.0]])  # minimise x^2 / 2 - 3 x subject to x <= 1
-    matrices = {"P": one, "A": one, "b": np.ones(1), "c": np.array([-3.0])}
     cones = {"zero": 0, "nonneg": 1, "soc": [], "psd": [], "exp": 0, "p3d": []}
-    answer = _cvxpy.solve_conic(solver, matrices, cones, {}, False)
-    x, y = (answer["x"], answer["y"]) if solver == cp.SCS else (answer.x, answer.z)
+    kept = KeptScs() if solver == cp.SCS else KeptClarabel()
+    _, x, y = kept.solve(Data((one, one), np.array([-3.0]), np.ones(1), cones), {}, False)
     assert (x[0], y[0]) == pytest.approx((1, 2), abs=1e-4)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from .._model.model import Recipe
 from .._reading.source import Source
 from .._verdict.residuals import Iterate
-from .convex.engine import convex
+from .convex.choice import by_structure, convex_recipe
 from .equilibrium.engine import equilibrium
 from .geometric.engine import geometric
 from .nonconvex.engine import nonconvex
@@ -20,7 +20,7 @@ from .shared.start import Start
 
 
 def recipe(source: Source) -> Recipe:
-    return Recipe(conic=source.is_dcp)
+    return convex_recipe(source) if source.is_dcp and not source.field else Recipe(conic=source.is_dcp)
 
 
 def iterates(session: Session, start: Start) -> Iterator[Iterate]:
@@ -28,7 +28,7 @@ def iterates(session: Session, start: Start) -> Iterator[Iterate]:
     if source.field:
         return equilibrium(session, start)
     if source.is_dcp:
-        return with_moderate_penalties(session, start, convex)
+        return with_moderate_penalties(session, start, by_structure)
     if source.log_form:
         return geometric(session, start, _by_local_steps)
     return _by_local_steps(session, start)

@@ -125,7 +125,7 @@ def _by_newton_steps(start: Judgement) -> Found:
         return Found(start, still + math.inf, start.passes())
     if start.excess <= 1 and (point.program.has_constant_hessian or model.is_large):
         return Found(start, still, start.passes())
-    is_convex = model.recipe.conic and not model.operator  # so that duality bounds the error
+    is_convex = model.source.is_dcp and not model.operator  # so that duality bounds the error
     steps = _Steps(start)
     if is_convex and model.is_large and (found := steps.tolerated(start)):
         return Found(found, still, True)

@@ -128,7 +128,7 @@ def test_badly_stated_games_are_refused():
         ([(first, x)], "variable y"),
         ([(first, x), (second, x)], "twice"),
         ([(first, x), (cp.Problem(second.objective, [y >= x]), y)], "shared"),
-        ([(first, x), (cp.Problem(second.objective, [y**2 >= 1]), y)], "convex set"),
+        ([(first, x), (cp.Problem(second.objective, [cp.abs(y) >= 1]), y)], "DCP or smooth"),
     ]:
         with pytest.raises(ModelError, match=words):
             nash(players).solve()

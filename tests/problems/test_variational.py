@@ -332,7 +332,7 @@ def test_a_wrong_jacobian_cannot_make_a_wrong_answer_optimal():
         (lambda x: VI(lambda v: None, x), "shape"),
         (lambda x: VI(lambda v: v, x, jacobian=lambda v: np.eye(2)), "jacobian"),
         (lambda x: VI(x, x, jacobian=lambda v: np.eye(3)), "jacobian"),
-        (lambda x: VI(x, x, [cp.norm(x) >= 1]), "convex set"),
+        (lambda x: VI(x, x, [cp.norm1(x) >= 1]), "DCP or smooth"),
         (lambda x: VI(x, x, convex=-cp.norm(x)), "convex"),
         (lambda x: VI(x, x, convex=x), "scalar"),
         (lambda x: VI(x, 2 * x), "Variable"),

@@ -87,7 +87,7 @@ def test_an_infinite_objective():
         {"callback": 3},
         {"executor": 4},
         {"warm_start": "no"},
-        {"algorithm": "newton"},
+        {"algorithm": 3},
         {"algorithm": cvxprox.ProximalPoint},
         {"solver": "NO_SUCH_SOLVER"},
         {"solver": "IPOPT"},

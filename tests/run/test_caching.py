@@ -197,7 +197,7 @@ def test_a_convex_solve_that_ended_in_the_smooth_model_is_resumed_there(monkeypa
     x, budget, cost = cp.Variable(5), cp.Parameter(value=1e5), np.arange(1.0, 6)
     problem = cp.Problem(cp.Minimize(cost @ x**-3), [cp.sum(x) <= budget])
     cvxprox.solve(problem)
-    monkeypatch.delattr("cvxprox._cvxpy.solve_conic")
+    monkeypatch.delattr("cvxprox._conic.solver.ConicSolver._attempt")
     for budget.value in (1.01e5, 0.98e5):
         assert cvxprox.solve(problem).status == cp.OPTIMAL
         assert x.value == pytest.approx(budget.value * cost**0.25 / sum(cost**0.25), rel=1e-5)

@@ -6,7 +6,7 @@ import pytest
 from models import solve
 
 import cvxprox
-from cvxprox import _cvxpy
+from cvxprox._conic.solver import ConicSolver
 
 STATIONARY_AT_ZERO = {
     "maximum": (lambda x: (cp.sum_squares(x) - 1) ** 2, lambda x: [], 0),
@@ -282,14 +282,14 @@ def test_the_default_start_is_repeatable():
 @pytest.fixture
 def failing(monkeypatch):
     """The names of the conic solvers that are to fail."""
-    names, working = set(), _cvxpy.solve_conic
+    names, working = set(), ConicSolver._direct
 
-    def solve_conic(name, *arguments):
+    def direct(self, name, *arguments, **options):
         if name in names:
             raise RuntimeError("out of order")
-        return working(name, *arguments)
+        return working(self, name, *arguments, **options)
 
-    monkeypatch.setattr(_cvxpy, "solve_conic", solve_conic)
+    monkeypatch.setattr(ConicSolver, "_direct", direct)
     return names
 
 

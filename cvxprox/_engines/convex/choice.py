@@ -1,0 +1,58 @@
+"""Tries the semismooth engine on the convex models that suit it, before any conic solver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice
+from weakref import WeakKeyDictionary
+
+import cvxpy as cp
+import numpy as np
+
+from ..._linalg.sparse import Array
+from ..._model.model import Model, Recipe
+from ..._reading.source import Source
+from ..._verdict.residuals import Iterate
+from ..semismooth.engine import Semismooth
+from ..semismooth.terms import Unread
+from ..shared.session import Session
+from ..shared.start import Start, read_start
+from .engine import convex
+
+_SMOOTH = (cp.logistic, cp.exp, cp.log, cp.log1p, cp.entr)  # whose cones would hide their maps
+_LARGE = 400  # entries of a variable or an atom, below which any solver is quick
+_VERDICTS = 3
+
+_prices: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # of the last solve
+
+
+def convex_recipe(source: Source) -> Recipe:
+    sizes = [atom.size for atom in source.survey.nonlinear if isinstance(atom, _SMOOTH)]
+    return Recipe(conic=sum(sizes) < _LARGE)
+
+
+def by_structure(session: Session, start: Start) -> Iterator[Iterate]:
+    model = session.model
+    if not session.conic.is_named and model.n + model.m >= _LARGE:
+        try:
+            yield from _by_semismooth_steps(session, start)
+            reason = "semismooth Newton steps have stalled"
+        except (Unread, np.linalg.LinAlgError) as error:
+            reason = str(error)
+        session.engine = f"a conic solver, since {reason}"
+    if not model.recipe.conic:
+        session = session.recompiled(Recipe(conic=True))
+        start = read_start(session, warm=False)
+    yield from convex(session, start)
+
+
+def _by_semismooth_steps(session: Session, start: Start) -> Iterator[Iterate]:
+    engine = Semismooth(session.program)
+    session.engine = "semismooth Newton steps, since its data is dense or its cones are large"
+    is_warm = start.y is not None
+    iterates = engine.run(*((start.z, _prices.get(session.model)) if is_warm else (None, None)))
+    for iterate in islice(iterates, _VERDICTS):
+        session.conic.subproblems += 1
+        if solution := iterate.proved:
+            _prices[session.model] = engine.prices
+            yield solution

@@ -1,0 +1,155 @@
+"""Proximal steps in x and in the multipliers, each found by Newton's method on its dual.
+
+For multipliers y the step's x is a proximal map, and A x + b is the gradient of a concave function
+of y. That map is semismooth, and its derivative vanishes on every coordinate that a kink or a bound
+holds, so a Newton step only meets the active columns (Li, Sun and Toh, 2018; Zhao, Sun and Toh, 2010).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._linalg.budget import check_time
+from ..._linalg.sparse import Array
+from ..._model.program import Program
+from ..._verdict.residuals import Iterate
+from .pieces import Kink
+from .splitting import Image, Splitting
+from .system import System
+from .terms import Terms, Unread
+
+_ACCURACY = 1e-3  # of `tol`, from which a point is worth the verdict
+_MOST_OUTER, _MOST_INNER, _MOST_STEPS = 60, 40, 400
+_LONGEST = 1e7  # step, against the first
+_DUAL_WEIGHT = 1e-4
+_WARM = 1e3  # the first step of a warm run
+_INEXACT = 0.1  # of a step's length, for its error (Rockafellar, 1976)
+_SEARCHES = 30
+_WORTHWHILE = 20_000  # dense entries, or coordinates that few rows tie together
+_SMALL_MATRIX = 400  # entries of a semidefinite cone that Clarabel is quicker on
+
+
+class Semismooth:
+    def __init__(self, program: Program) -> None:
+        """Raises `Unread` if the model is not of this kind, or if a conic solver is quicker."""
+        model = program.model
+        self._program = program
+        self._splitting = splitting = Splitting(Terms(program.on(model.origin())))
+        self._system = system = System(splitting)
+        if system.is_iterative:
+            is_worthwhile = max(cone.sizes.max() for cone in model.rows.cones) > _SMALL_MATRIX
+        else:
+            is_wide = system.shape[1] > max(_WORTHWHILE, 10 * system.shape[0])
+            is_worthwhile = system.dense_entries > _WORTHWHILE or is_wide
+        if not is_worthwhile:
+            raise Unread("it is small or sparse")
+        self._rows, self._columns = system.equilibrating(splitting.uniform)
+        self._length, self._force = self._sizes()
+        self.steps = 0
+
+    def _sizes(self) -> tuple[float, float]:
+        """Of x and of g's gradient, in the equilibrated units."""
+        splitting, scale = self._splitting, np.sqrt(self._columns)
+        curved = splitting.curvature > 0
+        length = _typical(splitting.offset * np.sqrt(self._rows)) or _typical(
+            (splitting.cost / scale)[curved] / splitting.curvature[curved]
+        )
+        length = length or 1.0
+        forces = abs(splitting.cost) + splitting.curvature * scale * length
+        for places, piece in zip(splitting.places, splitting.pieces, strict=True):
+            if isinstance(piece, Kink):
+                forces[places] += np.nan_to_num(piece.slopes, posinf=0)
+        return length, _typical(forces * scale) or 1.0
+
+    def run(self, z: Array | None, prices: Array | None) -> Iterator[Iterate]:
+        """Yields the points that are accurate, and ends where it stalls."""
+        splitting, system = self._splitting, self._system
+        x = np.zeros(system.shape[1]) if z is None else splitting.raised(z)
+        is_warm = prices is not None and len(prices) == system.shape[0]
+        self.prices = prices if prices is not None and is_warm else np.zeros(system.shape[0])
+        step, target = _WARM if is_warm else 1.0, _ACCURACY * self._program.tol
+        for _ in range(_MOST_OUTER):
+            before = self.steps
+            image, gradient, primal, dual = self._proximal_step(x, step, target)
+            x, count = image.x, self.steps - before
+            if DEBUG: print(f"step {step:.0e} newton {count} primal {primal:.1e} dual {dual:.1e}")
+            if not np.isfinite(primal + dual) or self.steps > _MOST_STEPS:
+                return
+            if max(primal, dual) <= target:
+                yield self._iterate(image, gradient, step)
+                target /= 30
+            if count == _MOST_INNER:
+                step /= 3
+            elif dual > primal / 10:
+                step = min(step * (10 if count <= 5 else 3 if count <= 15 else 1.5), _LONGEST)
+
+    def _proximal_step(
+        self, centre: Array, step: float, target: float
+    ) -> tuple[Image, Array, float, float]:
+        """The next x, A'y for the next multipliers, and the relative residuals."""
+        splitting, system, rows, columns = self._splitting, self._system, self._rows, self._columns
+        ratio = self._length / self._force
+        steps, damping = step * ratio * columns, _DUAL_WEIGHT * ratio / step / rows
+        anchor = self.prices
+        gradient = system.transposed_times(anchor)
+        image = splitting.prox(centre, steps, gradient)
+        for count in range(_MOST_INNER + 1):
+            check_time()
+            violation = system.times(image.x) + splitting.offset
+            slope = violation - damping * (self.prices - anchor)
+            move = (image.x - centre) / np.sqrt(columns)
+            length = max(_norm(image.x / np.sqrt(columns)), _norm(splitting.offset * np.sqrt(rows)))
+            force = max(_norm(gradient * np.sqrt(columns)), self._force)
+            primal = _norm(violation * np.sqrt(rows)) / (length or 1.0)
+            dual, error = _norm(move) / (step * ratio * force), _norm(slope * np.sqrt(rows))
+            is_close = error <= _INEXACT * _norm(move) / np.sqrt(step) or error <= target * length / 10
+            if max(primal, dual) <= target or (is_close and (count or not error)) or count == _MOST_INNER:
+                break
+            d = system.solve(image, damping, slope, min(1e-2, max(primal**0.5, 1e-5)))
+            pull = system.transposed_times(d)
+            rest = (splitting.offset - damping * (self.prices - anchor)) @ d, (damping * d) @ d
+            t, image = self._search(centre, steps, (gradient, pull), float(slope @ d), rest)
+            self.prices, gradient = self.prices + t * d, gradient + t * pull
+            self.steps += 1
+        return image, gradient, primal, dual
+
+    def _search(
+        self,
+        centre: Array,
+        steps: Array,
+        line: tuple[Array, Array],
+        first: float,
+        rest: tuple[float, float],
+    ) -> tuple[float, Image]:
+        """Near a root of the slope along a line, which falls from `first`."""
+        (gradient, pull), low, high, t = line, (0.0, first), None, 1.0
+        for _ in range(_SEARCHES):
+            image, taken = self._splitting.prox(centre, steps, gradient + t * pull), t
+            slope = float(image.x @ pull) + rest[0] - t * rest[1]
+            if abs(slope) <= 0.2 * first or (high is None and slope >= 0) or not first > 0:
+                break
+            low, high = (low, (t, slope)) if not slope > 0 else ((t, slope), high)
+            assert high
+            share = low[1] / (low[1] - high[1])
+            t = low[0] + (high[0] - low[0]) * min(max(np.nan_to_num(share), 0.1), 0.8)
+        return taken, image
+
+    def _iterate(self, image: Image, gradient: Array, step: float) -> Iterate:
+        z, y = self._splitting.lowered(image, self.prices, gradient)
+        point = self._program.at(self._program.model.box.clip(z))
+        row, column, slope, limit = self._splitting.boxed
+        needed = -point.stationarity(y)[column] / slope
+        y[row] = np.maximum(needed, 0) * (z[column] == limit)
+        return Iterate(point, y, step * self._length / self._force)
+
+
+def _norm(vector: Array) -> float:
+    return float(np.sqrt(vector @ vector))
+
+
+def _typical(sizes: Array) -> float:
+    """The root mean square of those that are not zero."""
+    return _norm(sizes) / np.sqrt(max(np.count_nonzero(sizes), 1))
+import os; DEBUG=os.environ.get("DBG")
