@@ -8,6 +8,7 @@ SUITES = {
     "factorizations": "Factorisations and pooling",
     "warm": "Warm re-solves",
     "quadratic": "Convex quadratic programs to high accuracy",
+    "convex": "Large convex models",
     "iteration": "One textbook proximal iteration",
     "published": "Proximal iterations with 200 to 2,000 variables",
     "scaling": "Growth with size",

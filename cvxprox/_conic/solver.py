@@ -18,11 +18,14 @@ from .._cones import Exponential, PowerCone, Rows, SecondOrder, Semidefinite
 from .._cones.semidefinite import triangle
 from .._errors import Interrupted, UnsuitableSolver
 from .._kkt.quadratic import Quadratic, Step
+from .._linalg.budget import memory
 from .._linalg.sparse import Array, Sparse
 from .kept import Data, Kept, KeptClarabel, KeptScs
 from .settings import accuracy_options, silenced, with_time_limit
 from .statement import state
 
+_LARGEST_TRIANGLE = 1500  # from which SCS is the quicker
+_BYTES = 40  # for each entry of that block
 _TRIAL_SECONDS = 1.0
 _ROUGH = {"equilibrate_enable": False, "iterative_refinement_enable": False, "max_iter": 50}
 _QUICK, _QUICK_ACCURACY = {"iterative_refinement_enable": False}, 1e-6
@@ -128,7 +131,7 @@ class ConicSolver:
         A `rough` answer, to a subproblem that is already scaled, only has to show the solution's
         face. Clarabel then first tries without its own scaling and refinement, in half the time.
         """
-        if rough and self.names[0] == cp.CLARABEL:
+        if rough and self._able(qp.rows)[0] == cp.CLARABEL:
             answer = self._attempt(cp.CLARABEL, qp, accuracy, _ROUGH)
             if answer.outcome is Outcome.SOLVED:
                 return answer
@@ -139,14 +142,24 @@ class ConicSolver:
 
     def attempts(self, qp: Quadratic, accuracy: float) -> Iterator[Answer]:
         """One answer from each solver, for as long as the caller asks."""
-        return (self._attempt(name, qp, accuracy, {}) for name in self.names)
+        return (self._attempt(name, qp, accuracy, {}) for name in self._able(qp.rows))
+
+    def _able(self, rows: Rows) -> list[str]:
+        """Clarabel holds a dense block of the square of a semidefinite cone's entries."""
+        sizes = [int(cone.sizes.max()) for cone in rows.cones if isinstance(cone, Semidefinite)]
+        if (size := max(sizes, default=0)) <= _LARGEST_TRIANGLE or cp.CLARABEL not in self.names:
+            return self.names
+        fits = _BYTES * size * size < memory()
+        if self.is_named and not fits:
+            raise MemoryError("Clarabel's block for the semidefinite cone; SCS needs none")
+        return self.names if self.is_named else [cp.SCS, cp.CLARABEL][: 1 + fits]
 
     def quickly(self, qp: Quadratic, accuracy: float) -> Answer:
         """The first solver's loose answer to one of many like subproblems.
 
         The solver keeps its set-up for as long as only the data changes.
         """
-        name, loose = self.names[0], max(accuracy, _QUICK_ACCURACY)
+        name, loose = self._able(qp.rows)[0], max(accuracy, _QUICK_ACCURACY)
         return self._attempt(name, qp, loose, _QUICK if name == cp.CLARABEL else {})
 
     def _attempt(self, name: str, qp: Quadratic, accuracy: float, extra: dict[str, Any]) -> Answer:

@@ -20,7 +20,9 @@ from .shared.start import Start
 
 
 def recipe(source: Source) -> Recipe:
-    return convex_recipe(source) if source.is_dcp and not source.field else Recipe(conic=source.is_dcp)
+    return (
+        convex_recipe(source) if source.is_dcp and not source.field else Recipe(conic=source.is_dcp)
+    )
 
 
 def iterates(session: Session, start: Start) -> Iterator[Iterate]:

@@ -14,6 +14,8 @@ from .._linalg.sparse import accumulate, largest
 from .._model.program import Point
 from .._verdict.endings import undecided
 from .._verdict.residuals import Iterate
+from .._verdict.search import fitted
+from .._verdict.tolerances import FAINTEST
 from .shared.session import Session
 from .shared.start import Start
 
@@ -36,7 +38,11 @@ def with_moderate_penalties(session: Session, start: Start, engine: Engine) -> I
             twin = session.recompiled(last.point.model.recipe._replace(ceiling=np.inf))
             twin.program.sizes = last.point.program.sizes.forgotten(twin.model)
             point = twin.program.at(last.z)
-            y = last.y + twin.model.box.holding(point.gradient - last.point.gradient, len(last.y))
+            excess = point.gradient - last.point.gradient
+            more = twin.model.box.holding(excess, len(last.y))
+            if (more * point.h).any():  # a penalty is paid, and other rows share in its price
+                more = more if (fit := fitted(point, FAINTEST, excess)) is None else fit
+            y = last.y + more
             if solution := Iterate(point, y, last.step_size).proved:
                 solution.guarantee = last.guarantee
                 yield solution

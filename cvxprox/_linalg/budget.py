@@ -12,6 +12,7 @@ from contextvars import ContextVar
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from .._errors import Interrupted
 from .sparse import Pattern
@@ -19,6 +20,7 @@ from .sparse import Pattern
 _OPERATIONS = 3e9  # in a second, which the sparse code does not reach
 _BYTES = 16  # for an entry of a factor
 _FULL = 0.05  # the share of entries from which what is left of a matrix fills completely
+_SEPARATORS = 4  # that a dense block is taken to hold at most
 _ROUNDS = 60
 _HUB = 10.0  # times the root of the order: the degree of a row that is eliminated last
 
@@ -72,6 +74,8 @@ def dense_order(pattern: Pattern, harmless: float) -> int:
     graph = sp.csr_array((np.ones(len(pattern), dtype=bool), pattern.col, pattern.pointers))
     kept = pattern.counts <= _HUB * math.sqrt(pattern.shape[0])
     graph, hubs = graph[kept][:, kept], int(np.count_nonzero(~kept))
+    if _SEPARATORS * _widest_level(graph) + hubs <= harmless:
+        return 0
     random = np.random.default_rng(0)
     for _ in range(_ROUNDS):
         size, degrees = graph.shape[0], np.diff(graph.indptr)
@@ -85,3 +89,11 @@ def dense_order(pattern: Pattern, harmless: float) -> int:
         border = graph[gone][:, ~gone]
         graph = sp.csr_array(graph[~gone][:, ~gone] + border.T @ border)
     return 0
+
+
+def _widest_level(graph: sp.csr_array) -> int:
+    """Of a breadth-first search. Each level separates the graph, and fills no more than itself."""
+    if not graph.shape[0]:
+        return 0
+    depths = dijkstra(graph, indices=int(np.diff(graph.indptr).argmax()), unweighted=True)
+    return int(np.bincount(depths[np.isfinite(depths)].astype(np.intp)).max())

@@ -50,6 +50,13 @@ class Pattern:
         fresh[:1] = True
         np.not_equal(key[1:], key[:-1], out=fresh[1:])
         landing = np.empty(len(key), dtype=np.intp)
+        if fresh.all():
+            landing[order] = np.arange(len(key))
+            return cls(
+                row[order].astype(np.intp, copy=False),
+                col[order].astype(np.intp, copy=False),
+                shape,
+            ), landing
         landing[order] = fresh.cumsum() - 1
         return cls(*np.divmod(key[fresh], max(shape[1], 1)), shape), landing
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import _checks
 from .._checks import Schedule
+from .._engines.shared.stand_ins import chain_multipliers
 from .._errors import ModelError
 from .._linalg.factor import Definiteness
 from .._linalg.sparse import Array
@@ -22,7 +23,6 @@ from .._model.model import Recipe
 from .._model.program import Point
 from .._prox.notation import Notation
 from .._prox.prox import Prox
-from .._prox.stand_ins import chain_multipliers
 from .._reading.dc_split import QUADRATIC_H, H, convex_part
 from .._reading.source import Source
 from .base import Published

@@ -24,6 +24,7 @@ _ROUNDING = 1e-13  # and so is one this far below the other entries of its varia
 _ROUNDS = 7  # of estimating again at the sizes found, where there is no start
 _REACH = 3  # rows through which a size is handed on
 _STEEPEST = 10.0  # the change of a row over a unit, against its terms, that is believed
+_ENOUGH = 60  # estimates of one size
 _EXTREME = 1e100
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -137,6 +138,12 @@ def medians(owner: Array, logs: Array, count: int) -> Array:
     finite = np.isfinite(logs)
     owner, logs = owner[finite], logs[finite]
     counts = np.bincount(owner, minlength=count)
+    if len(logs) > _ENOUGH * max(count, 1000):  # of dense data, a sample tells the median
+        chosen = (
+            np.random.default_rng(0).random(len(logs), np.float32) * counts[owner] < _ENOUGH / 2
+        )
+        owner, logs = owner[chosen], logs[chosen]
+        counts = np.bincount(owner, minlength=count)
     ordered = np.append(logs[np.argsort(owner + (logs + 1e3) / 2e3)], np.nan)
     firsts = counts.cumsum() - counts
     middle = (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2

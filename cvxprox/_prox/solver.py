@@ -17,6 +17,7 @@ import numpy as np
 
 from .._engines.equilibrium.engine import Equilibrium, feasible_start
 from .._engines.shared.session import Session
+from .._engines.shared.stand_ins import chain_multipliers
 from .._engines.shared.start import Start, admissible
 from .._engines.sqp.descent import COLD, WARM, Descent
 from .._engines.sqp.step import ACCURATE
@@ -33,7 +34,6 @@ from .newton import EXACT, GOOD_ENOUGH, Refinement
 from .notation import Call, Position
 from .penalty import Penalty
 from .small_gaps import resolved
-from .stand_ins import chain_multipliers
 from .stated import Stated
 from .watch import Watch
 

@@ -5,7 +5,6 @@ It is compiled once, with its Parameters as inputs of the tape, so it need not b
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -14,9 +13,10 @@ import numpy as np
 
 from .._conic.solver import Answer, Outcome
 from .._engines.shared.session import Session, Workspace
+from .._engines.shared.twins import Twins
 from .._errors import ModelError
 from .._kkt.quadratic import Quadratic, only_rows
-from .._linalg.sparse import Array, ragged
+from .._linalg.sparse import Array
 from .._model.model import Model, Recipe
 from .._model.program import Program, Sizes
 from .._reading.source import Source
@@ -30,7 +30,7 @@ class Stated:
 
     def __init__(self, session: Session, statement: Statement, symbols: Notation) -> None:
         self._session, self._statement, self._symbols = session, statement, symbols
-        self._twins: _Twins | None = None
+        self._twins: Twins | None = None
         self._is_easy = session.conic.names[0] in (cp.CLARABEL, cp.SCS)  # a loose answer will do
         self._is_refused = False  # by a solver that lacks one of its cones
 
@@ -94,7 +94,7 @@ class Stated:
             if not self._has_cones_of(model):
                 self._is_refused = True
                 return None
-            self._twins = _Twins(model, self._session.model)
+            self._twins = Twins(model, self._session.model)
         return model
 
     def _has_cones_of(self, model: Model) -> bool:
@@ -105,44 +105,3 @@ class Stated:
         except ModelError:
             return False
         return True
-
-
-class _Twins:
-    """The rows and coordinates that stand for the same thing in two models."""
-
-    def __init__(self, stated: Model, model: Model) -> None:
-        self.stated, self._m = stated, model.m
-        theirs, ours = _rows_by_origin(stated), _rows_by_origin(model)
-        shared = [key for key in ours if len(ours[key]) == len(theirs.get(key, ()))]
-        self._rows = [_joined([rows[key] for key in shared]) for rows in (theirs, ours)]
-        # An atom's auxiliary coordinates are made after its arguments', so they end its rows.
-        counts = np.minimum(*map(_auxiliary_counts, (stated, model), self._rows))
-        keys = [key for key in model.placements if key in stated.placements]
-        self._columns = []
-        for one, rows in zip((stated, model), self._rows, strict=True):
-            entries = ragged(one.jacobian.pointers[rows + 1] - counts, counts)[1]
-            own = [one.placements[key].coordinates for key in keys]
-            self._columns.append(_joined([one.jacobian.col[entries], *own]))
-
-    def carried(self, their_z: Array, their_y: Array, z: Array) -> tuple[Array, Array]:
-        z, y = z.copy(), np.zeros(self._m)
-        z[self._columns[1]], y[self._rows[1]] = their_z[self._columns[0]], their_y[self._rows[0]]
-        return z, y
-
-
-def _rows_by_origin(model: Model) -> dict[int, Array]:
-    blocks = defaultdict(list)
-    stops = [*model.firsts[1:], model.m]
-    for origin, first, stop in zip(model.origins, model.firsts, stops, strict=False):
-        if origin is not None:
-            blocks[id(origin)].append(np.arange(first, stop))
-    return {key: np.concatenate(rows) for key, rows in blocks.items()}
-
-
-def _auxiliary_counts(model: Model, rows: Array) -> Array:
-    pattern = model.jacobian
-    return np.bincount(pattern.row[pattern.col >= model.variables], minlength=model.m)[rows]
-
-
-def _joined(parts: list[Array]) -> Array:
-    return np.concatenate([*parts, np.zeros(0, dtype=np.intp)])

@@ -166,7 +166,13 @@ def _divide(reader: Reader, atom: Any, polarity: int) -> Form:
 
 def _scaled(reader: Reader, atom: Any, arg: cp.Expression, factor: Array, polarity: int) -> Form:
     """`arg` times numbers, entry by entry."""
-    if arg.shape == atom.shape and not polarity and len(factor) in (1, atom.size):
+    is_polarised = polarity and reader.is_polarised(arg)
+    if (
+        arg.shape == atom.shape
+        and not is_polarised
+        and len(factor) in (1, atom.size)
+        and (not polarity or factor.all())
+    ):
         return reader.read(arg).scaled(factor)
     other = atom.args[arg is atom.args[0]]
     factor = flat(np.broadcast_to(factor.reshape(other.shape, order="F"), atom.shape))
@@ -187,7 +193,7 @@ def mapped(
         reader.read(arg, polarity)  # its domain holds all the same
     terms = [
         reader.builder.shared(reader.read(arg, sense), int(part.sum())).mapped(
-            row[part], col[part], values[part], size
+            *(matrix if part.all() else (row[part], col[part], values[part])), size
         )
         for part, sense in parts
         if part.any()
@@ -223,6 +229,9 @@ def nonzeros(value: Any, shape: tuple[int, int]) -> tuple[Array, Array, Array]:
         entries = sp.coo_array(value.reshape(shape))
         return entries.row.astype(np.intp), entries.col.astype(np.intp), entries.data.astype(float)
     value = np.asarray(value, dtype=float).reshape(shape)
+    if value.all():
+        rows, cols = map(np.arange, shape)
+        return rows.repeat(len(cols)), np.tile(cols, len(rows)), value.ravel()
     row, col = value.nonzero()
     return row, col, value[row, col]
 
@@ -242,8 +251,9 @@ def _matrix_product(reader: Reader, atom: Any, polarity: int) -> Form:
         return _bilinear(reader, atom, polarity, triples)
     if reader.is_number(left):
         i, k, values = nonzeros(reader.number(left), (m, inner))
-        j = np.arange(n)[:, None]
-        matrix = ((i + m * j).ravel(), (k + inner * j).ravel(), np.tile(values, n))
+        j, matrix = np.arange(n)[:, None], (i, k, values)
+        if n != 1:
+            matrix = ((i + m * j).ravel(), (k + inner * j).ravel(), np.tile(values, n))
         return mapped(reader, right, matrix, atom.size, polarity)
     if reader.is_number(right):
         k, j, values = nonzeros(reader.number(right), (inner, n))

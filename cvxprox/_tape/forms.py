@@ -108,7 +108,11 @@ class Form:
 
     def mapped(self, row: Array, col: Array, values: Array, size: int) -> Form:
         """The matrix with these triplets, and `size` rows, times this form."""
-        if self.plain or len(col) * len(self.col) <= _FEW_TERMS * self.size:
+        if self.plain:
+            width = self.width * int(np.bincount(row).max(initial=0))
+            terms = (row, self.col[col], self.val[col] * values)
+            return Form(size, terms, self.degree, self.level, width)
+        if len(col) * len(self.col) <= _FEW_TERMS * self.size:
             return self.take(col).scaled(values).summed(row, size)
         slots, narrowed = np.unique(self.col, return_inverse=True)
         own = sp.csr_array((self.val, (self.row, narrowed)), shape=(self.size, len(slots)))
@@ -126,9 +130,10 @@ class Form:
         Scaled like any other, a row of such errors would be a constraint that nobody wrote.
         """
         keys = self.row * (self.col.max(initial=0) + 1) + self.col
-        places, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-        if len(places) == len(keys):
+        ordered = np.sort(keys)
+        if (ordered[1:] != ordered[:-1]).all():
             return self
+        _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
         sums, sizes = abs(np.bincount(owner, self.val)), np.bincount(owner, abs(self.val))
         cancelled = sums < _CANCELLED * sizes
         if not cancelled.any():

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._linalg.sparse import Array, Pattern, Sparse, accumulate, ragged
 from . import operations as ops
@@ -21,6 +22,8 @@ from .forms import Form, stack
 from .operations import BRINK, Operation, Root
 
 LOGARITHMS = (ops.Log, ops.Log1p)
+
+_MANY = 20_000  # terms, from which compiled products pay for their set-up
 
 
 class Node(NamedTuple):
@@ -67,18 +70,42 @@ class _Linear:
     """A form, ready to be evaluated. Its first `active` entries can be differentiated."""
 
     def __init__(self, form: Form, active: int, gradients: _Gradients) -> None:
-        used = form.val != 0
-        row, col, val = form.row[used], form.col[used], form.val[used]
+        row, col, val = form.row, form.col, form.val
+        if not val.all():
+            row, col, val = (part[val != 0] for part in (row, col, val))
         self.size, self.terms = form.size, (row, col, val)
-        term, self._source = ragged(gradients.starts[col], gradients.counts[col] * (row < active))
+        counts = gradients.counts[col] * (row < active)
+        if len(val) > _MANY and counts.max() == 1:
+            term = counts.nonzero()[0]
+            self._source = gradients.starts[col[term]]
+        else:
+            term, self._source = ragged(gradients.starts[col], counts)
         self._factor = val[term]
+        self._matrices: dict[bool, sp.coo_array] = {}  # of the coefficients, and of their sizes
         self.pattern, self._landing = Pattern.of(
             row[term], gradients.col[self._source], (form.size, gradients.n)
         )
 
     def value(self, slots: Array) -> Array:
-        row, col, val = self.terms
-        return accumulate(row, val * slots[col], self.size)
+        return self._times(self.terms[2], slots)
+
+    def _times(self, values: Array, slots: Array) -> Array:
+        row, col, _ = self.terms
+        if len(values) > _MANY:
+            return self._compiled(values, len(slots)) @ slots
+        return accumulate(row, values * slots[col], self.size)
+
+    def _transposed_times(self, values: Array, weights: Array, slots: int) -> Array:
+        row, col, _ = self.terms
+        if len(values) > _MANY:
+            return self._compiled(values, slots).T @ weights
+        return accumulate(col, values * weights[row], slots)
+
+    def _compiled(self, values: Array, slots: int) -> sp.coo_array:
+        is_plain = values is self.terms[2]
+        if is_plain not in self._matrices:
+            self._matrices[is_plain] = sp.coo_array((values, self.terms[:2]), (self.size, slots))
+        return self._matrices[is_plain]
 
     def jacobian(self, gradients: Array) -> Array:
         return accumulate(self._landing, self._factor * gradients[self._source], len(self.pattern))
@@ -89,24 +116,21 @@ class _Linear:
         return accumulate(self._landing, terms, len(self.pattern))
 
     def pull_back(self, weights: Array, slots: int) -> Array:
-        row, col, val = self.terms
-        return accumulate(col, val * weights[row], slots)
+        return self._transposed_times(self.terms[2], weights, slots)
 
     @cached_property
     def _sizes(self) -> Array:
         """Of the coefficients. The error of a long sum grows with the root of its length."""
         row, col, val = self.terms
-        counts = np.maximum(np.bincount(row)[row], np.bincount(col)[col])
-        return abs(val) * np.maximum(np.sqrt(counts) / 4, 1)
+        across, down = (np.maximum(np.sqrt(np.bincount(index)) / 4, 1) for index in (row, col))
+        return abs(val) * np.maximum(across[row], down[col])
 
     def bound(self, slots: Array) -> Array:
         """The rounding bound of each entry, from those of the slots."""
-        row, col, _ = self.terms
-        return accumulate(row, self._sizes * slots[col], self.size)
+        return self._times(self._sizes, slots)
 
     def pull_back_sizes(self, weights: Array, slots: int) -> Array:
-        row, col, _ = self.terms
-        return accumulate(col, self._sizes * weights[row], slots)
+        return self._transposed_times(self._sizes, weights, slots)
 
 
 class _Level:

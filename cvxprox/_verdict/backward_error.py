@@ -118,13 +118,16 @@ class BackwardError:
         terms = np.where(own > 0, np.minimum(self.terms, own / CANCELLED), self.terms)
         dual = np.maximum(abs(self.stationarity) - self.noise, 0) / (terms + _TINY)
         primal = np.maximum(abs(self.row_errors) - self.row_noise, 0) / (self.row_bounds + _TINY)
-        if (is_slack := point.model.rows.inequality & (point.h < 0) & (primal > 0)).any():
+        rows = point.model.rows
+        if (is_slack := ~rows.equality & (rows.uniform(primal) > 0)).any():
             count, of_coordinate, of_row = self.blocks
-            gaps = accumulate(of_row, -self.y * point.h * is_slack, count)
-            worth = CANCELLED * accumulate(of_coordinate, abs(point.gradient * point.z), count)
-            primal = np.where(
-                is_slack, np.minimum(primal, (gaps / (worth + _TINY))[of_row]), primal
+            gaps = abs(accumulate(of_row, self.y * (point.h - point.violation) * is_slack, count))
+            worth = accumulate(of_coordinate, abs(point.gradient * point.z), count)
+            outside = np.maximum(abs(point.violation) - self.row_noise, 0) / (
+                self.row_bounds + _TINY
             )
+            by_gap = np.maximum(outside, (gaps / (worth + _TINY))[of_row])
+            primal = np.where(is_slack, np.minimum(primal, by_gap), primal)
         return dual, primal
 
     def is_within(self, tol: float) -> bool:

@@ -203,6 +203,6 @@ def _apart(point: Point, y: Array, rows: _Rows, forces: _Forces) -> tuple[float,
     cone, h = point.model.rows, point.h
     force = y * rows.norms / max(objective_unit(point), forces.steepest)
     apart = largest(np.minimum(force, (-h - rows.noise) / rows.scale) * cone.inequality)
-    if not cone.cones:
+    if not cone.cones or (point.model.recipe.conic and point.model.is_large):
         return apart, 0.0
     return apart, largest(abs(force - cone.project(force + h / rows.scale))[cone.curved])

@@ -13,7 +13,7 @@ from .judgement import Judgement
 from .measures import Measures, Residuals, measure
 from .objections import SLOPELESS, Objection
 from .poles import pole
-from .search import Found, admitted, search, search_thoroughly
+from .search import Found, admitted, as_it_is, search, search_thoroughly
 from .tolerances import CERTAIN, INACCURATE, PRECISION
 
 
@@ -25,7 +25,7 @@ class Iterate:
 
     def __init__(self, point: Point, y: Array, step_size: float = math.inf) -> None:
         self.point, self.z, self.step_size = point, point.z, step_size
-        self.y = admitted(point, y)
+        self.y = admitted(point, y) if y.any() else y.copy()
         self.provisional = False
         self.guarantee: str | None = None
         self.step_error: float | None = None
@@ -100,6 +100,11 @@ class Iterate:
         """A point that passes the test, however far from one this seems."""
         return _Proved(self.found.judgement, self.step_size) if self.found.passes else None
 
+    def proved_as_it_is(self) -> Iterate | None:
+        """The same for a convex model, where a factorisation would cost more than the solve."""
+        judgement = as_it_is(self.point, self.y)
+        return _Proved(judgement, self.step_size) if judgement else None
+
     def within(self, tol: float) -> bool:
         """Whether this very point is optimal: one that passes the test lies within `tol` of it."""
         solution = self.solved(tol) if self.seems_within(tol) else None
@@ -140,7 +145,8 @@ class _Proved(Iterate):
     """A point that passes the test. Its residuals are relative to their own terms."""
 
     def __init__(self, judgement: Judgement, step_size: float) -> None:
-        super().__init__(judgement.point, judgement.y, step_size)
+        super().__init__(judgement.point, 0 * judgement.y, step_size)
+        self.y = judgement.y
         self.found, self.proved = Found(judgement, 0 * self.z, True), self
         self.measures = _exact_measures(judgement)
 

@@ -48,6 +48,14 @@ def search(point: Point, y: Array) -> Found:
     return _by_newton_steps(Judgement(point, admitted(point, y)))
 
 
+def as_it_is(point: Point, y: Array) -> Judgement | None:
+    """Of a convex model's point and `admitted` y, if they pass without any Newton step."""
+    start = Judgement(point, y)
+    if start.passes():
+        return start
+    return _Steps(start).tolerated(start) if start.is_defined else None
+
+
 def search_thoroughly(point: Point, first: Found) -> Found:
     """Goes on from a `first` search that failed, with cleaned points and fitted multipliers."""
     best = first
@@ -93,21 +101,22 @@ def _snapped(point: Point, small: float) -> Array:
     return point.model.box.clip(z)
 
 
-def fitted(point: Point, small: float) -> Array | None:
+def fitted(point: Point, small: float, gradient: Array | None = None) -> Array | None:
     """The least multipliers that fit best, for the rows with at most a `small` slack."""
     model, lengths = point.model, point.lengths
+    gradient = point.gradient if gradient is None else gradient
     if model.rows.cones or not model.m:
         return None
     jacobian, pattern = point.jacobian, point.jacobian.pattern
     norms = pattern.row_max(abs(jacobian.values) * lengths[pattern.col])
     active = (model.rows.equality | (point.h >= -small * norms)) & (norms > 0)
-    anchor = model.box.holding(point.gradient, model.m) * active
-    rest = abs(point.stationarity(anchor)) * lengths
+    anchor = model.box.holding(gradient, model.m) * active
+    rest = abs(gradient + jacobian.transposed_times(anchor)) * lengths
     if not (size := largest(rest)):
         return anchor
     scaling = Scaling(lengths, 1 / np.where(active, norms, 1.0), size)
     identity = Sparse.zeros(point.hessian(anchor).pattern).shifted(1.0)
-    plain = Quadratic(identity, point.gradient, jacobian, 0 * norms, model.rows, anchor, 0 * norms)
+    plain = Quadratic(identity, gradient, jacobian, 0 * norms, model.rows, anchor, 0 * norms)
     qp = scaling.apply(only_rows(plain, active))
     qp = qp._replace(hessian=identity, compliance=np.full(model.m, _FIT))
     step = refine_penalized(newton_of(model), qp)
@@ -246,6 +255,8 @@ class _Steps:
 
     def tolerated(self, current: Judgement, share: float = 1.0) -> Judgement | None:
         """The point on its face, or else as it is, if it passes at a share of `tol`."""
+        if self._model.rows.cones and _is_tolerable(current, share):
+            return current
         cleaned = self._on_face(current)
         if cleaned.is_defined and _is_tolerable(cleaned := _pruned(cleaned), share):
             return cleaned

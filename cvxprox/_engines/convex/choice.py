@@ -51,8 +51,8 @@ def _by_semismooth_steps(session: Session, start: Start) -> Iterator[Iterate]:
     session.engine = "semismooth Newton steps, since its data is dense or its cones are large"
     is_warm = start.y is not None
     iterates = engine.run(*((start.z, _prices.get(session.model)) if is_warm else (None, None)))
-    for iterate in islice(iterates, _VERDICTS):
+    for count, iterate in enumerate(islice(iterates, _VERDICTS), 1):
         session.conic.subproblems += 1
-        if solution := iterate.proved:
+        if solution := iterate.proved if count == _VERDICTS else iterate.proved_as_it_is():
             _prices[session.model] = engine.prices
             yield solution

@@ -15,7 +15,7 @@ from ..._kkt.quadratic import Quadratic, only_rows
 from ..._linalg.sparse import Array, largest
 from ..._model import blame
 from ..._model.infinite import ABSENT
-from ..._model.model import Recipe
+from ..._model.model import Model, Recipe
 from ..._model.offsets import offsets
 from ..._model.program import Point, Sizes
 from ..._model.units import generic_point
@@ -40,6 +40,7 @@ from .refinement import (
     rescaled,
 )
 
+_DEAR, _DEAR_IF_CURVED = 50_000, 2000  # coordinates and rows
 _BUDGET = 12  # conic solves, after which a point that is nearly a solution has to do
 _SMOOTH_STEPS, _WARM_STEPS = 100, 10
 
@@ -117,7 +118,10 @@ def _from_origin(session: Session, start: Start, thorough: bool, z: Array) -> It
     """Each solver's answer in turn, and what can be made of it."""
     model, origin = session.model, session.program.at(z)
     qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
-    units, accuracy = origin.units, min(max(session.tol / 10, 1e-12), 1e-8)
+    units, accuracy = (
+        origin.units,
+        min(max(session.tol / (100 if _is_dear_to_refine(model) else 10), 1e-12), 1e-8),
+    )
     doubt, found = None, False
     for outcome, (d, y, _) in answers(session.conic, qp, units, accuracy):
         iterate = Iterate(session.program.at(model.box.clip(start.z)), np.zeros(model.m))
@@ -143,12 +147,19 @@ def _from_origin(session: Session, start: Start, thorough: bool, z: Array) -> It
             raise doubt
         if outcome in (Outcome.SOLVED, Outcome.FAILED) and np.isfinite(d.sum() + y.sum()):
             answer = Iterate(session.program.at(model.box.clip(origin.z + d)), y)
+            if _is_dear_to_refine(model) and (solution := answer.proved_as_it_is()):
+                yield solution
             yield (iterate := polished(session, answer))
         for iterate in _fallbacks(session, iterate):  # noqa: B020
             yield iterate
         found |= iterate.is_near
     if doubt and not found:
         raise doubt
+
+
+def _is_dear_to_refine(model: Model) -> bool:
+    """A polyhedral face gives exact zeros for one factorisation, but a curved one takes several."""
+    return model.n + model.m > (_DEAR_IF_CURVED if model.rows.cones else _DEAR)
 
 
 def _check_distant_bounds(origin: Point, ray: Array) -> None:

@@ -30,6 +30,7 @@ from ..nonconvex.engine import nonconvex
 from ..shared.session import Session, Workspace
 from ..shared.start import Start
 from ..sqp.stall import extent
+from .ratio import least_ratio
 
 _GAPS = (1e-6, 1e-5, 1e-4)  # how far below a value a level is tested, relative to it
 _CLEAR = 1e-7  # a least violation, against its scale, that is more than the error of its solve
@@ -152,7 +153,11 @@ class LevelSets:
 
 
 def quasiconvex(session: Session, start: Start) -> Iterator[Iterate]:
-    levels = LevelSets(session)
+    levels, model = LevelSets(session), session.model
+    if model.is_large:  # where local steps would cross kinks one by one
+        level = session.source.sign * model.objective_at(model.box.clip(start.z))
+        if solution := least_ratio(session, level):
+            yield solution
     if session.source.survey.found & STEP:  # derivatives say nothing about a staircase
         start = Start(levels.lowest_step(_feasible(levels)), given=True)
     for round_ in range(_ROUNDS):

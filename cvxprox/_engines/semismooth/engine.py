@@ -2,7 +2,8 @@
 
 For multipliers y the step's x is a proximal map, and A x + b is the gradient of a concave function
 of y. That map is semismooth, and its derivative vanishes on every coordinate that a kink or a bound
-holds, so a Newton step only meets the active columns (Li, Sun and Toh, 2018; Zhao, Sun and Toh, 2010).
+holds, so a Newton step only meets the active columns. This is the SSNAL of Li, Sun and Toh (2018),
+and the SDPNAL of Zhao, Sun and Toh (2010).
 """
 
 from __future__ import annotations
@@ -15,17 +16,20 @@ from ..._linalg.budget import check_time
 from ..._linalg.sparse import Array
 from ..._model.program import Program
 from ..._verdict.residuals import Iterate
+from ..._verdict.tolerances import EPSILON
 from .pieces import Kink
 from .splitting import Image, Splitting
 from .system import System
 from .terms import Terms, Unread
 
-_ACCURACY = 1e-3  # of `tol`, from which a point is worth the verdict
+_ACCURACY = 2e-4  # of `tol`, from which a point is worth the verdict
 _MOST_OUTER, _MOST_INNER, _MOST_STEPS = 60, 40, 400
 _LONGEST = 1e7  # step, against the first
-_DUAL_WEIGHT = 1e-4
-_WARM = 1e3  # the first step of a warm run
+_DUAL_WEIGHT = 3.0  # of the first proximal term in the multipliers
+_WARM = 300.0  # the first step of a warm run
 _INEXACT = 0.1  # of a step's length, for its error (Rockafellar, 1976)
+_BALANCE = 10.0  # by which one residual may exceed the other before its step alone grows
+_NEARLY = 50.0  # times the target, where rounding may stop the fall of the residuals
 _SEARCHES = 30
 _WORTHWHILE = 20_000  # dense entries, or coordinates that few rows tie together
 _SMALL_MATRIX = 400  # entries of a semidefinite cone that Clarabel is quicker on
@@ -41,7 +45,7 @@ class Semismooth:
         if system.is_iterative:
             is_worthwhile = max(cone.sizes.max() for cone in model.rows.cones) > _SMALL_MATRIX
         else:
-            is_wide = system.shape[1] > max(_WORTHWHILE, 10 * system.shape[0])
+            is_wide = system.shape[1] > max(_WORTHWHILE / 10, 10 * system.shape[0])
             is_worthwhile = system.dense_entries > _WORTHWHILE or is_wide
         if not is_worthwhile:
             raise Unread("it is small or sparse")
@@ -69,29 +73,34 @@ class Semismooth:
         x = np.zeros(system.shape[1]) if z is None else splitting.raised(z)
         is_warm = prices is not None and len(prices) == system.shape[0]
         self.prices = prices if prices is not None and is_warm else np.zeros(system.shape[0])
-        step, target = _WARM if is_warm else 1.0, _ACCURACY * self._program.tol
+        step = dual_step = _WARM if is_warm else 1.0
+        target, error = _ACCURACY * self._program.tol, np.inf
         for _ in range(_MOST_OUTER):
             before = self.steps
-            image, gradient, primal, dual = self._proximal_step(x, step, target)
+            image, gradient, primal, dual = self._proximal_step(x, step, dual_step, target)
             x, count = image.x, self.steps - before
-            if DEBUG: print(f"step {step:.0e} newton {count} primal {primal:.1e} dual {dual:.1e}")
             if not np.isfinite(primal + dual) or self.steps > _MOST_STEPS:
                 return
-            if max(primal, dual) <= target:
+            error, before_last = max(primal, dual), error
+            if error <= target or before_last / 2 < error <= _NEARLY * target:
                 yield self._iterate(image, gradient, step)
                 target /= 30
-            if count == _MOST_INNER:
-                step /= 3
-            elif dual > primal / 10:
-                step = min(step * (10 if count <= 5 else 3 if count <= 15 else 1.5), _LONGEST)
+            # Each step grows while its own residual matters, and as fast as Newton's method allows.
+            growth = (
+                10 if count <= 5 else 3 if count <= 15 else 1.5 if count < _MOST_INNER else 1 / 3
+            )
+            if dual > primal / _BALANCE or growth < 1:
+                step = min(step * growth, _LONGEST)
+            if primal > dual / _BALANCE or growth < 1:
+                dual_step = min(dual_step * growth, _LONGEST**2)
 
     def _proximal_step(
-        self, centre: Array, step: float, target: float
+        self, centre: Array, step: float, dual_step: float, target: float
     ) -> tuple[Image, Array, float, float]:
         """The next x, A'y for the next multipliers, and the relative residuals."""
         splitting, system, rows, columns = self._splitting, self._system, self._rows, self._columns
         ratio = self._length / self._force
-        steps, damping = step * ratio * columns, _DUAL_WEIGHT * ratio / step / rows
+        steps, damping = step * ratio * columns, _DUAL_WEIGHT * ratio / dual_step / rows
         anchor = self.prices
         gradient = system.transposed_times(anchor)
         image = splitting.prox(centre, steps, gradient)
@@ -104,8 +113,15 @@ class Semismooth:
             force = max(_norm(gradient * np.sqrt(columns)), self._force)
             primal = _norm(violation * np.sqrt(rows)) / (length or 1.0)
             dual, error = _norm(move) / (step * ratio * force), _norm(slope * np.sqrt(rows))
-            is_close = error <= _INEXACT * _norm(move) / np.sqrt(step) or error <= target * length / 10
-            if max(primal, dual) <= target or (is_close and (count or not error)) or count == _MOST_INNER:
+            moved = _norm(move) / np.sqrt(step) + _norm((violation - slope) * np.sqrt(rows))
+            is_close = error <= _INEXACT * moved or error <= length * max(
+                target / 10, EPSILON * step / 10
+            )
+            if (
+                max(primal, dual) <= target
+                or (is_close and (count or not error))
+                or count == _MOST_INNER
+            ):
                 break
             d = system.solve(image, damping, slope, min(1e-2, max(primal**0.5, 1e-5)))
             pull = system.transposed_times(d)
@@ -152,4 +168,3 @@ def _norm(vector: Array) -> float:
 def _typical(sizes: Array) -> float:
     """The root mean square of those that are not zero."""
     return _norm(sizes) / np.sqrt(max(np.count_nonzero(sizes), 1))
-import os; DEBUG=os.environ.get("DBG")

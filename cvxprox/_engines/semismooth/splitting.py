@@ -44,7 +44,9 @@ class Splitting:
         is_boxed = ~self._is_in_cone[bounds.column]
         self.boxed, self.copied = bounds.where(is_boxed), bounds.where(~is_boxed)
         walls = self._selecting(self.copied.column, self.copied.slope)
-        self._add(Term(walls, -self.copied.slope * self.copied.limit, Kink(walls.data * 0 + np.inf)))
+        self._add(
+            Term(walls, -self.copied.slope * self.copied.limit, Kink(walls.data * 0 + np.inf))
+        )
         uneven = self._uneven()
         self._add(Term(self._selecting(uneven, 1.0), 0.0 * uneven, None, self._curvature[uneven]))
         self._curvature[uneven] = 0.0
@@ -52,7 +54,9 @@ class Splitting:
 
     def _selecting(self, columns: Array, values: Array | float) -> sp.csr_array:
         count = len(columns)
-        return sp.csr_array((values + np.zeros(count), columns, np.arange(count + 1)), (count, self._n))
+        return sp.csr_array(
+            (values + np.zeros(count), columns, np.arange(count + 1)), (count, self._n)
+        )
 
     def _add(self, term: Term) -> None:
         self.places.append(self._place(term))
@@ -61,6 +65,8 @@ class Splitting:
     def _place(self, term: Term) -> Array:
         """The coordinate of each of a term's arguments."""
         matrix, count = term.matrix, len(term.offset)
+        if not count:
+            return np.zeros(0, dtype=np.intp)
         rows = np.flatnonzero((np.diff(matrix.indptr) == 1) & (term.piece is not None))
         columns, values = (part[matrix.indptr[rows]] for part in (matrix.indices, matrix.data))
         able = np.flatnonzero(~self._is_taken[columns] & (values != 0))
@@ -73,7 +79,10 @@ class Splitting:
         others = np.flatnonzero(places < 0)
         places[others] = self._size + np.arange(len(others))
         self._size += len(others)
-        self._rows.append((matrix if len(others) == count else matrix[others], term.offset[others]))
+        if len(others):
+            self._rows.append(
+                (matrix if len(others) == count else matrix[others], term.offset[others])
+            )
         self._new_curvatures.append((term.curvature + np.zeros(count))[others])
         return places
 
@@ -143,7 +152,9 @@ class Splitting:
             if isinstance(piece, Kink):  # whose slope a bound may have changed, or rounding
                 u, pull = x[places], -(gradient + self.cost + self.curvature * x)[places]
                 inside = np.clip(pull, 0, piece.slopes)
-                slopes[k] = np.where((u > 0) & (piece.slopes < np.inf), piece.slopes, inside * (u >= 0))
+                slopes[k] = np.where(
+                    (u > 0) & (piece.slopes < np.inf), piece.slopes, inside * (u >= 0)
+                )
         z, y = self.terms.completed(z, prices[: len(self.terms.equalities)], slopes)
         y[self.copied.row] = slopes[-2]
         return z, y

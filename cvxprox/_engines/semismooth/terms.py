@@ -138,14 +138,21 @@ class Terms:
         # The shorter row is the one that is added to the cost.
         is_swapped = pattern.counts[pattern.row[first]] < pattern.counts[pattern.row[second]]
         first, second = np.where(is_swapped, second, first), np.where(is_swapped, first, second)
-        self.tops, self.first, self.second = pattern.col[first], pattern.row[first], pattern.row[second]
+        self.tops, self.first, self.second = (
+            pattern.col[first],
+            pattern.row[first],
+            pattern.row[second],
+        )
         self.prices = abs(self.cost[self.tops])
         self.scales = 1 / abs(values[first]), 1 / abs(values[second])
+        self._signs = np.sign(self.cost[self.tops])
+        if not len(first):
+            return Term(sp.csr_array((0, n)), np.zeros(0), Kink(self.prices))
         upper, lower = (
             sp.diags_array(scale) @ self.jacobian[rows]
             for scale, rows in zip(self.scales, (self.first, self.second), strict=True)
         )
-        self._signs, matrix = np.sign(self.cost[self.tops]), sp.csr_array(upper - lower)
+        matrix = sp.csr_array(upper - lower)
         self.cost += lower.T @ self.prices
         self.cost[self.tops] = 0.0
         matrix.data[(accumulate(self.tops, self.prices, n) > 0)[matrix.indices]] = 0.0

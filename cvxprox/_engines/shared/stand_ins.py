@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.sparse.linalg import spsolve_triangular
 
-from .._linalg.sparse import Array
-from .._model.program import Point
+from ..._linalg.sparse import Array
+from ..._model.program import Point
 
 
 def chain_multipliers(point: Point, slope: Array) -> Array:

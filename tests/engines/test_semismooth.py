@@ -1,0 +1,98 @@
+"""The engine for large convex models, against Clarabel and against closed forms."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxprox
+from benchmarks.large.convex import MODELS
+from cvxprox._cones import SecondOrder, Semidefinite
+from cvxprox._engines.semismooth.pieces import InSecondOrder, InSemidefinite
+
+
+def by_the_engine(problem):
+    result = cvxprox.solve(problem)
+    assert (result.status, result.guarantee, result.conic_solves) == (cp.OPTIMAL, "global", 0)
+    return result
+
+
+def data(rows=80, columns=400):
+    random = np.random.default_rng(1)
+    features = random.normal(size=(rows, columns))
+    return features, features[:, :5].sum(axis=1) + random.normal(size=rows)
+
+
+@pytest.mark.parametrize("build", MODELS, ids=lambda build: build.__name__)
+def test_the_value_and_the_duals_are_clarabels(build):
+    problem = build(0.5)
+    value, duals = by_the_engine(problem).value, [c.dual_value for c in problem.constraints]
+    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
+    for constraint, dual in zip(problem.constraints, duals, strict=True):
+        assert_allclose(dual, constraint.dual_value, atol=1e-3)
+
+
+def lasso(form, x, weight):
+    features, target = data()
+    if form == "plain":
+        return cp.Problem(cp.Minimize(cp.sum_squares(features @ x - target) + weight * cp.norm1(x)))
+    misfit, size = cp.Variable(80), cp.Variable(400)
+    rows = [misfit == features @ x - target, x <= size, -size <= x]
+    return cp.Problem(cp.Minimize(cp.sum(cp.square(misfit)) + weight * cp.sum(size)), rows)
+
+
+@pytest.mark.parametrize("form", ["plain", "with slacks"])
+def test_a_lasso_meets_its_conditions_with_exact_zeros_warm_or_cold(form):
+    (features, target), x, weight = data(), cp.Variable(400), cp.Parameter(nonneg=True)
+    problem = lasso(form, x, weight)
+    for weight.value in (40.0, 35.0):
+        by_the_engine(problem)
+        slopes, used = 2 * features.T @ (target - features @ x.value), x.value != 0
+        assert 0 < used.sum() < 80 and abs(slopes[~used]).max() < weight.value
+        assert_allclose(slopes[used], weight.value * np.sign(x.value[used]), rtol=1e-8)
+
+
+def test_a_lasso_has_its_sensitivity():
+    (features, _), x, weight = data(), cp.Variable(400), cp.Parameter(nonneg=True, value=40.0)
+    change, used = by_the_engine(lasso("plain", x, weight)).sensitivity(x, weight), x.value != 0
+    active = features[:, used]
+    assert_allclose(change[used], np.linalg.solve(-2 * active.T @ active, np.sign(x.value[used])))
+
+
+def test_the_nearest_semidefinite_matrix_drops_the_negative_eigenvalues():
+    given = data(60, 60)[0]
+    given, matrix = given + given.T, cp.Variable((60, 60), symmetric=True)
+    cone, (values, vectors) = matrix >> 0, np.linalg.eigh(given)
+    by_the_engine(cp.Problem(cp.Minimize(cp.sum_squares(matrix - given) / 2), [cone]))
+    assert_allclose(matrix.value, vectors * np.maximum(values, 0) @ vectors.T, atol=1e-8)
+    assert_allclose(cone.dual_value, matrix.value - given, atol=1e-8)
+
+
+def test_an_infeasible_model_goes_on_to_a_conic_solver_for_its_proof():
+    (features, target), x = data(), cp.Variable(400, bounds=[0, 1e-4])
+    result = cvxprox.solve(cp.Problem(cp.Minimize(cp.sum(x)), [features @ x == target]))
+    assert result.status == cp.INFEASIBLE
+
+
+@pytest.mark.parametrize(
+    "piece",
+    [
+        InSecondOrder(SecondOrder(np.arange(21), np.array([3, 4, 6, 8]))),
+        InSemidefinite(Semidefinite(np.arange(21), np.array([6, 15]))),
+    ],
+)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_projection_has_its_derivative(piece, seed):
+    v, w = np.random.default_rng(seed).normal(size=(2, 21))
+    u, (diagonal, columns, weights, product) = piece.prox(v, np.ones(21))
+    assert_allclose(u, v + piece.cone.multiplier(v), atol=1e-12)
+    change = product(w) if product else diagonal * w + columns @ (weights * (columns.T @ w))
+    assert_allclose(change, (piece.prox(v + 1e-7 * w, np.ones(21))[0] - u) / 1e-7, atol=1e-5)
+
+
+def test_a_ratio_with_many_kinks_is_least_at_the_best_of_them():
+    demand, size = np.random.default_rng(0).uniform(1, 9, 500), cp.Variable(nonneg=True)
+    ratio = (30 + size) / cp.sum(cp.minimum(size * (1 / demand), 1))
+    result = cvxprox.solve(cp.Problem(cp.Minimize(ratio)))
+    least = min((30 + kink) / np.minimum(kink / demand, 1).sum() for kink in demand)
+    assert (result.guarantee, result.value) == ("global", pytest.approx(least))
