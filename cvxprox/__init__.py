@@ -15,6 +15,8 @@ from ._version import __version__
 
 if _TYPE_CHECKING:
     from . import atoms, distances
+    from ._decomposition.block import Block
+    from ._decomposition.model import Decomposition
     from ._errors import ModelError
     from ._methods import (
         InertialDC,
@@ -27,6 +29,7 @@ if _TYPE_CHECKING:
         RescaledProximal,
         Summable,
     )
+    from ._methods.hedging import ProgressiveHedging
     from ._problems.nash import nash
     from ._problems.resolvent import resolvent, yosida
     from ._problems.variational import VariationalInequality
@@ -39,12 +42,15 @@ if _TYPE_CHECKING:
     from ._verdict.residuals import Residuals
 
 __all__ = [
+    "Block",
+    "Decomposition",
     "InertialDC",
     "InteriorProximal",
     "Iteration",
     "Method",
     "MethodOfMultipliers",
     "ModelError",
+    "ProgressiveHedging",
     "ProximalMultipliers",
     "ProximalPoint",
     "Relative",
@@ -78,6 +84,7 @@ _HOMES = (
     "._run.recover_duals",
     "._run.sweep",
     "._results.plots",
+    "._decomposition.model",
 )
 
 

@@ -28,6 +28,7 @@ _COLUMNS = f"iter{'value':>17}{_SMALL_COLUMNS}{'time':>8}"
 class Log:
     def __init__(self, verbose: bool) -> None:
         self._verbose = verbose
+        self._session: Session | None = None
 
     def header(self, session: Session, algorithm: Method) -> None:
         if not self._verbose:
@@ -48,11 +49,15 @@ class Log:
         print("=" * _WIDTH, f"cvxprox {__version__}".center(_WIDTH), "=" * _WIDTH, sep="\n")
         for name, fact in facts.items():
             print(f"{name:<13} {fact}")
-        print("-" * _WIDTH, _COLUMNS, "-" * _WIDTH, sep="\n", flush=True)
+        self.columns()
+
+    def columns(self) -> None:
+        if self._verbose:
+            print("-" * _WIDTH, _COLUMNS, "-" * _WIDTH, sep="\n", flush=True)
 
     def iteration(self, record: Iteration) -> None:
         if self._verbose:
-            if self._engine != self._session.engine:
+            if self._session and self._engine != self._session.engine:
                 self._engine = self._session.engine
                 print(f"     {self._engine}")
             r = record.residuals

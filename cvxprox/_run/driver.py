@@ -71,7 +71,7 @@ class Run:
                     log.iteration(self._record(iterate))
                     if callback or is_watched:
                         self._show(iterate.point.model, iterate.z, iterate.y)
-                    if callback and _is_true(callback(self.history[-1])):
+                    if callback and is_true(callback(self.history[-1])):
                         raise Interrupted(cp.USER_LIMIT, "The callback asked to stop.")
                 if iterate.within(session.tol) and not iterate.provisional:
                     return self._succeed(iterate)
@@ -130,6 +130,6 @@ class Run:
             self.guarantee = None
 
 
-def _is_true(answer: object) -> bool:
+def is_true(answer: object) -> bool:
     """Only True stops a run, so that a callback may end in any expression."""
     return isinstance(answer, (bool, np.bool_)) and bool(answer)

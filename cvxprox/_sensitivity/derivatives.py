@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ from .._errors import ModelError, quote
 from .._linalg.sparse import Array
 from .._model.program import Point
 from .._tape.forms import dense
+from .._verdict.judgement import Judgement
 from . import names
 from .conditions.preparation import prepared
 from .fits.covariance import Information
@@ -101,6 +102,42 @@ class Derivatives:
             gradient = from_entries(parameter, gradient)
             found[parameter] = gradient if sp.issparse(gradient) else gradient[()]
         return found
+
+    def pulled_back(
+        self, weighted: Sequence[tuple[Any, Array]], parameters: Sequence[cp.Parameter]
+    ) -> list[Array]:
+        """The gradients of a weighted sum of expressions, duals and the value. They are finite."""
+        implicit, model = self._implicit, self._implicit.model
+        by_z, by_y = np.zeros(model.n), np.zeros(model.m)
+        direct = [np.zeros(len(to_entries(p, np.zeros(p.shape)))) for p in parameters]
+        for output, weights in weighted:
+            if isinstance(output, cp.Constraint):
+                (dual,) = model.duals[output.id]
+                np.add.at(by_y, dual.rows, np.reshape(weights, np.shape(dual.rows)) * dual.factor)
+            elif output is self._source.written.objective:
+                direct = [
+                    d + weights * implicit.value_gradient(p)
+                    for d, p in zip(direct, parameters, strict=True)
+                ]
+            else:
+                parts = (value := self._value(output)).parts(weights)
+                by_z += parts @ value.by_z
+                for k, parameter in enumerate(parameters):
+                    if (own := value.directly(parameter)) is not None:
+                        direct[k] = direct[k] + parts @ own
+        found = zip(
+            parameters, direct, implicit.backward(by_z, by_y, list(parameters)), strict=True
+        )
+        return [
+            dense(from_entries(p, projected(p, np.nan_to_num(d + through, posinf=0, neginf=0))))
+            for p, d, through in found
+        ]
+
+    def holds_now(self, tol: float) -> bool:
+        """Whether the solution passes the test for the values that the Parameters have now."""
+        self._point.model.refresh()
+        with np.errstate(all="ignore"):
+            return Judgement(self._point.program.at(self._point.z), self._y).passes(tol)
 
     def covariance(self, of: cp.Expression, absolute: bool) -> Any:
         value, lost, factor = self._fitted_value(of, absolute)

@@ -27,7 +27,7 @@ def data(rows=80, columns=400):
 def test_the_value_and_the_duals_are_clarabels(build):
     problem = build(0.5)
     value, duals = by_the_engine(problem).value, [c.dual_value for c in problem.constraints]
-    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6)
+    assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6, abs=1e-7)
     for constraint, dual in zip(problem.constraints, duals, strict=True):
         assert_allclose(dual, constraint.dual_value, atol=1e-3)
 

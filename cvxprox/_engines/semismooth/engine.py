@@ -9,6 +9,7 @@ and the SDPNAL of Zhao, Sun and Toh (2010).
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -137,7 +138,7 @@ class Semismooth:
         steps: Array,
         line: tuple[Array, Array],
         first: float,
-        rest: tuple[float, float],
+        rest: tuple[Any, Any],
     ) -> tuple[float, Image]:
         """Near a root of the slope along a line, which falls from `first`."""
         (gradient, pull), low, high, t = line, (0.0, first), None, 1.0
@@ -167,4 +168,4 @@ def _norm(vector: Array) -> float:
 
 def _typical(sizes: Array) -> float:
     """The root mean square of those that are not zero."""
-    return _norm(sizes) / np.sqrt(max(np.count_nonzero(sizes), 1))
+    return _norm(sizes) / max(int(np.count_nonzero(sizes)), 1) ** 0.5

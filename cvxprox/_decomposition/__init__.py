@@ -1,0 +1,1 @@
+"""One model in blocks, which may live on other machines."""
