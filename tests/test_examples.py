@@ -18,6 +18,8 @@ EXAMPLES = Path(__file__).parent.parent / "examples"
 def example(request, tmp_path, monkeypatch):
     """The variables of the example that the test is named after."""
     name = request.node.name.removeprefix("test_")
+    if "import torch" in (EXAMPLES / f"{name}.py").read_text():
+        pytest.importorskip("torch")
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     namespace = runpy.run_path(str(EXAMPLES / f"{name}.py"))
@@ -152,3 +154,18 @@ def test_predictive_control(example):
     assert np.median([result.iterations for result in results]) <= 3
     assert temperatures[59] == pytest.approx(350, abs=0.01)
     assert temperatures[60:] == pytest.approx(350, abs=2)
+
+
+def test_regularisation_path(example):
+    used = example["path"] != 0
+    assert not used[0].any() and any(row[:5].all() and not row[5:].any() for row in used)
+
+
+def test_scenarios(example):
+    newton, hedging = example["results"].values()
+    assert newton.status == "optimal" and newton.iterations < hedging.iterations
+    assert hedging.primal("size") == pytest.approx(newton.primal("size"), rel=1e-2)
+
+
+def test_learned_costs(example):
+    assert example["guesses"][-1] == pytest.approx(example["truth"].numpy(), abs=1e-3)

@@ -18,11 +18,12 @@ from .._linalg.sparse import Array, largest
 from .._verdict.tolerances import FAKED, INACCURATE
 from .coordinator import Answers, Coordinator, State
 
-_GROWTH, _STIFFEST = 5.0, 1e5  # of the proximal term
-_INEXACT = 0.1  # what is left of the slope in x, against the disagreement
-_LEAST_DAMPING, _FIRST_DAMPING = 1e-10, 1e-4
+_GROWTH, _STIFFEST = 2.0, 1e5  # of the proximal term
+_FALL = 0.1  # of the disagreement, which calls for no stiffer term
+_INEXACT = 0.03  # what is left of the slope in x, against the disagreement
+_LEAST_DAMPING, _FIRST_DAMPING, _DECAY = 1e-10, 1e-2, 10.0
 _ARMIJO = 1e-4
-_STUCK = 3  # stiffest steps that leave the disagreement as it is
+_STUCK, _SAME = 3, 1e-3  # stiffest steps that change the disagreement by no more than this share
 
 
 class _Envelopes(NamedTuple):
@@ -46,15 +47,20 @@ def newton_rounds(blocks: Coordinator, warm: State | None) -> Iterator[State]:
     else:
         stiffness, prices = warm.stiffness, warm.prices
         x, _ = blocks.agreement(blocks.spread(warm.x), stiffness)
-    stiffest, last, stuck = _STIFFEST * stiffness, np.inf, 0
+    stiffest, last, stuck = _STIFFEST * stiffness, 0.0, 0
+    damping = _FIRST_DAMPING
     while True:
-        at, state = yield from _minimised(blocks, x, prices, stiffness)
+        at, state, damping = yield from _minimised(blocks, x, prices, stiffness, damping)
         gap = float(np.linalg.norm(at.answers.copies - blocks.spread(at.x)))
-        stuck = stuck + 1 if (stiffness >= stiffest).all() and gap > 0.99 * last else 0
+        stuck = (
+            stuck + 1 if (stiffness >= stiffest).all() and abs(gap - last) <= _SAME * last else 0
+        )
         if stuck == _STUCK:
             raise _disagreement(blocks, state)
-        x, prices, last = at.x, at.slopes, gap
-        stiffness = np.minimum(_GROWTH * stiffness, stiffest)
+        # Stiffer envelopes agree sooner, but bend more sharply, which Newton's method minds.
+        growth = _GROWTH if gap > _FALL * last else 1.0
+        x, prices, last, damping = at.x, at.slopes, gap, damping / growth
+        stiffness = np.minimum(growth * stiffness, stiffest)
 
 
 def _first_stiffness(blocks: Coordinator, alone: Answers) -> Array:
@@ -70,8 +76,8 @@ def _first_stiffness(blocks: Coordinator, alone: Answers) -> Array:
 
 
 def _minimised(
-    blocks: Coordinator, x: Array, prices: Array, stiffness: Array
-) -> Generator[State, None, tuple[_Envelopes, State]]:
+    blocks: Coordinator, x: Array, prices: Array, stiffness: Array, damping: float
+) -> Generator[State, None, tuple[_Envelopes, State, float]]:
     """Damped Newton steps on the sum of the envelopes, until its slope no longer matters."""
     metric, weights = blocks.gathered(stiffness), blocks.layout.copy_weights
 
@@ -89,7 +95,7 @@ def _minimised(
         is_least = d @ (metric * d) <= _INEXACT**2 * (weights * stiffness) @ gaps**2 + floor
         return blocks.state(at.answers, at.x, at.slopes, limit_prices, stiffness), bool(is_least)
 
-    at, damping = evaluated(x), _LEAST_DAMPING
+    at = evaluated(x)
     state, is_least = judged(at)
     yield state
     while not is_least:
@@ -106,9 +112,9 @@ def _minimised(
             length *= _shorter(
                 length * slope, trial.value - at.value, length * float(trial.gradient @ d)
             )
-        damping = damping / 10 if length == 1 else max(damping, _FIRST_DAMPING**2) / length
+        damping = damping / _DECAY if length == 1 else _DECAY * damping / length
         at, damping = trial, min(max(damping, _LEAST_DAMPING), 1.0)
-    return at, state
+    return at, state, damping
 
 
 def _shorter(first: float, rise: float, last: float) -> float:

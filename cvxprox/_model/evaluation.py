@@ -51,6 +51,10 @@ class Evaluation:
     def __call__(self, node: Any) -> Array:
         return dense(self._value(node) if isinstance(node, cp.Expression) else node)
 
+    def note(self, node: Any, value: Any) -> None:
+        """Takes a value that has been found in another way."""
+        self._known[id(node)] = (np.asarray(value), node)
+
     def terms(self, node: Any) -> Array:
         """The sum of the sizes of the terms that make up each entry, however they cancel."""
         return dense(self._terms_of(node)) if isinstance(node, cp.Expression) else abs(self(node))

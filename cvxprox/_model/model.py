@@ -46,6 +46,7 @@ class Recipe(NamedTuple):
     epigraphs: bool = False  # so do the epigraphs that replace the `two_sided` atoms, a relaxation
     pointwise: bool = False  # every atom goes on the tape, so there are no auxiliary coordinates
     definite_cones: bool = False  # the domain of log_det and the like is a cone, not a smooth row
+    squared: bool = False  # a second-order cone is the smooth rows t >= 0 and |u|^2 <= t^2
     ceiling: float = math.inf  # on the objective's coefficients of single coordinates
 
     @classmethod
@@ -71,6 +72,7 @@ class Model:
     def _compile(self, source: Source, recipe: Recipe) -> None:
         builder = Builder()
         builder.definite_cones = recipe.definite_cones
+        builder.squares_cones = recipe.squared
         if recipe.conic:
             builder.highest_lifted_degree = 1
         if recipe.epigraphs:

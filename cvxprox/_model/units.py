@@ -65,6 +65,9 @@ def natural_units(model: Model, start: Array) -> Array:
         sizes = _with_start(model, estimates, np.where(missing, 0.0, abs(start)))
         if np.isnan(sizes).any():
             sizes = _completed(model, trace, sizes)
+        if not missing.all():  # a slope such as sin(pi) is rounding, and tells of no size
+            typical = typical_sizes(model, np.where(missing, 0.0, abs(start)))
+            sizes = np.where((start == 0) & (_ROUNDING * sizes > typical), typical, sizes)
         return rounded(_in_box(model, sizes), ordinary=1.0), np.isfinite(estimates)
 
     is_guessed = bool(missing[: model.variables].any()) and not model.recipe.conic
@@ -79,6 +82,11 @@ def natural_units(model: Model, start: Array) -> Array:
             if (has_settled := abs(np.log(units / before)) < 1).all():
                 return rounded(units)
     return rounded(np.where(has_settled, units, first))
+
+
+def plain_units(model: Model, start: Array) -> Array:
+    """Those of a model that was written for a solver that does not scale."""
+    return rounded(_in_box(model, np.maximum(abs(start), 1.0)))
 
 
 def _have_domains(model: Model) -> Array:

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from .._cones import Cone, PowerCone, Rows
+from .._cones import Cone, PowerCone, Rows, SecondOrder
 from .._linalg.sparse import Array
 from . import operations as ops
 from .definite import Triangle
 from .forms import NONLINEAR, Form, flat
 from .identities import Identities
+from .reach import Reach
 from .tape import Node
 
 # A function of w coordinates has w * w second derivatives. A wide input therefore gets a
@@ -58,6 +59,7 @@ class Builder:
         self.tops: dict[int, Form] | None = None  # their epigraphs by id, if they are to get any
         self.matrices: dict[Hashable, tuple[Form, Triangle]] = {}  # that are kept definite
         self.definite_cones = False  # whether cones do that, however large
+        self.squares_cones = False  # whether a second-order cone becomes smooth rows
         self.tied = 0
         self.exact_hessian = True
         self.highest_lifted_degree = NONLINEAR
@@ -65,6 +67,7 @@ class Builder:
         self._known_domains: set[Hashable] = set()
         self._known_zeros: set[Hashable] = set()
         self._identities = Identities(self.nodes)
+        self._reach = Reach(self.nodes)
         self._hessian_entries = 0
 
     def _new(self, size: int, degree: int, level: int, width: int) -> Form:
@@ -95,6 +98,10 @@ class Builder:
         form = self.narrowed(form)
         degree = min(form.degree * (2 if operation is ops.Square else NONLINEAR), NONLINEAR)
         return self._record(operation, (form,), form.size, degree, form.width, data)
+
+    def record(self, operation: type[ops.Operation], form: Form, width: int) -> Form:
+        """The same, without a stand-in, for a form whose entries have this `width`."""
+        return self._record(operation, (form,), form.size, NONLINEAR, width, None)
 
     def reduce(self, operation: type[ops.Operation], form: Form, size: int, data: Any) -> Form:
         """An operation that makes `size` outputs from as many equal runs of `form`."""
@@ -164,6 +171,13 @@ class Builder:
         widths = min(left.width, self.n), min(right.width, self.n)
         if min(widths) <= _NARROW:
             return False
+        if (
+            left.size * widths[0] * widths[1] > _MOST_ENTRIES // 10
+            and min(left.level, right.level) > 1
+        ):
+            left.width, right.width = self._reach.width(left), self._reach.width(right)
+            if min(widths := (min(left.width, self.n), min(right.width, self.n))) <= _NARROW:
+                return False
         entries = left.size * widths[0] * widths[1]
         if entries > _MOST_ENTRIES or self._hessian_entries > _MOST_ENTRIES_IN_ALL:
             return True
@@ -202,9 +216,21 @@ class Builder:
         self, kind: type[Cone], form: Form, size: int, origin: Any, alpha: Any = None
     ) -> Array:
         """Puts each run of `size` entries of `form` in a cone."""
+        if self.squares_cones and kind is SecondOrder and size > 1:
+            return self.constrain(self._squared(form, size), origin)
         rows = self.constrain(-form, origin)
         self._cones[kind].append((rows, size, alpha))
         return rows
+
+    def _squared(self, form: Form, size: int) -> Form:
+        """-t, |u|^2 - t^2 and then -1, so that the rows are numbered as the cone's would be."""
+        place = np.arange(form.size) % size
+        heads = np.flatnonzero(place == 0)
+        squares = self.apply(ops.Square, form).scaled(np.where(place, 1.0, -1.0))
+        excess = squares.summed(np.arange(form.size) - place + 1, form.size)
+        return (
+            excess - form.take(heads).placed(heads, form.size) + Form.constant(-1.0 * (place > 1))
+        )
 
     def domain(self, form: Form, origin: Any, steep: bool) -> None:
         """Keeps form >= 0. A `steep` function has an infinite slope at the edge."""

@@ -232,6 +232,28 @@ elementwise(
 )
 
 
+class Checkpoint(Operation):
+    """The identity. Its error is that of a stable method: a few roundings of its coordinates.
+
+    A bound that added up the terms of an integrator's steps would grow with their stiffness.
+    """
+
+    is_elementwise = is_homogeneous = True
+    hidden_rounding = 30.0
+
+    def pairs(self) -> tuple[Array, Array]:
+        return self.owner[:0], self.owner[:0]
+
+    def value(self, u: Array) -> Array:
+        return u
+
+    def first(self, u: Array, value: Array) -> Array:
+        return np.ones(len(u))
+
+    def second(self, u: Array, value: Array) -> Array:
+        return u[:0]
+
+
 class Evaluation(Operation):
     """Any function from a vector to one of its size, which is the setting. Only ever passive."""
 

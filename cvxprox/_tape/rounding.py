@@ -7,9 +7,12 @@ rounding of one operation, it bounds the error to first order. It depends on the
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from .._linalg.sparse import Array, accumulate, largest
+from .._linalg.sparse import Array, Sparse, accumulate, largest
+from .operations import Checkpoint
 from .tape import Trace
 
 _RANGE = 1e-24  # of the largest entry, which is the least size that another counts with
@@ -30,13 +33,23 @@ class Rounding:
         self.slots = slots = abs(trace.slots)
         slots[tape.coordinates] = with_floor(abs(trace.z))
         self.inputs: list[Array] = []
-        for level, slopes in zip(tape.levels, trace._slopes, strict=True):
+        for depth, (level, slopes) in enumerate(zip(tape.levels, trace._slopes, strict=True)):
             self.inputs.append(level.inputs.bound(slots))
+            for part, gradients in self._checkpoints(depth):
+                self.inputs[-1][part] = gradients.times(slots[tape.coordinates])
             passed = abs(slopes) * self.inputs[-1]
             for operation, inputs, outputs, _ in level.active:
                 slots[outputs] += accumulate(operation.owner, passed[inputs], len(outputs))
                 slots[outputs] *= operation.hidden_rounding
         self.outputs = tape.outputs.bound(slots)
+
+    def _checkpoints(self, depth: int) -> Iterator[tuple[slice, Sparse]]:
+        """Their inputs, and the sizes of those inputs' gradients."""
+        level = self.trace.tape.levels[depth]
+        for operation, inputs, _, _ in level.active:
+            if type(operation) is Checkpoint:
+                pattern, part = level.inputs.pattern.rows(inputs.start, inputs.stop)
+                yield inputs, Sparse(pattern, abs(self.trace._input_gradients[depth][part]))
 
     def is_lost(self, depth: int, values: Array) -> Array:
         """The values of a level's inputs that may as well be zero."""
@@ -51,6 +64,10 @@ class Rounding:
             level, slopes = tape.levels[depth], abs(trace._slopes[depth])
             own = terms[level.owner]
             passed = bound[level.owner] * slopes + own * self._of_slopes(depth, terms)
+            for part, gradients in self._checkpoints(depth):
+                terms[tape.coordinates] += gradients.transposed_times(own[part])
+                bound[tape.coordinates] += gradients.transposed_times(passed[part])
+                own[part] = passed[part] = 0.0
             terms += level.inputs.pull_back_sizes(own * slopes, count)
             bound += level.inputs.pull_back_sizes(passed, count)
         return terms[tape.coordinates], bound[tape.coordinates]

@@ -280,6 +280,12 @@ class Tape:
         operations = (batch.operation for level in self.levels for batch in level.active)
         return bool(self.poles) or any(o.has_edge or isinstance(o, LOGARITHMS) for o in operations)
 
+    @cached_property
+    def hides_rounding(self) -> bool:
+        """Whether an operation's slopes have errors that its own derivatives do not show."""
+        operations = (batch.operation for level in self.levels for batch in level.active)
+        return self.calls_user or any(type(each) is ops.Checkpoint for each in operations)
+
     def sizes(self, trace: Trace) -> _Sizes:
         last = self._sizes
         if last is None or last[0] is not trace.given or last[1] is not trace.units:

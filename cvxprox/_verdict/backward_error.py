@@ -36,7 +36,7 @@ class BackwardError:
         self.row_bounds = rows.uniform(_finite(self.rounding.outputs[1 : 1 + model.m]))
         self.y_sizes = with_floor(rows.uniform(abs(y)))
         self.terms, bounds = self.rounding.of_gradient(point.weights(self.y_sizes))
-        if model.operator or model.tape.curvature.blocks or model.tape.calls_user:
+        if model.operator or model.tape.curvature.blocks or model.tape.hides_rounding:
             curving = point.hessian(y).absolute().times(with_floor(abs(point.z)))
             bounds = bounds + curving
             if model.operator:

@@ -47,11 +47,11 @@ def of_constraint(constraint: Any, origin: Any) -> Iterator[Condition]:
     if any(0 in arg.shape for arg in args[:1]):
         return
     if isinstance(constraint, (Inequality, cp.NonPos)):
-        yield Condition(origin, [*args, 0.0][:2], _is_at_most)
+        yield Condition(origin, [*args, 0.0][:2], is_at_most)
     elif isinstance(constraint, (Equality, cp.Zero)):
         yield Condition(origin, [*args, 0.0][:2], are_equal)
     elif isinstance(constraint, cp.NonNeg):
-        yield Condition(origin, [0.0, *args], _is_at_most)
+        yield Condition(origin, [0.0, *args], is_at_most)
     elif isinstance(constraint, cp.PSD):
         yield Condition(origin, args, _is_semidefinite)
     elif isinstance(constraint, cp.SOC):
@@ -77,12 +77,12 @@ def of_attributes(x: cp.Variable) -> Iterator[Condition]:
     if not x.size:
         return
     if x.is_nonneg():
-        yield Condition(x, [0.0, x], _is_at_most)
+        yield Condition(x, [0.0, x], is_at_most)
     if x.is_nonpos():
-        yield Condition(x, [x, 0.0], _is_at_most)
+        yield Condition(x, [x, 0.0], is_at_most)
     if x.bounds:
-        yield Condition(x, [x.bounds[0], x], _is_at_most)
-        yield Condition(x, [x, x.bounds[1]], _is_at_most)
+        yield Condition(x, [x.bounds[0], x], is_at_most)
+        yield Condition(x, [x, x.bounds[1]], is_at_most)
     if attributes["imag"]:
         yield Condition(x, [x], lambda a: abs(a.value.real) <= a.error)
     is_definite = attributes["PSD"] or attributes["NSD"]
@@ -94,7 +94,7 @@ def of_attributes(x: cp.Variable) -> Iterator[Condition]:
         yield Condition(x, [x], lambda a: abs(a.value - a.value.mT) <= a.error)
 
 
-def _is_at_most(a: Interval, b: Interval) -> Array:
+def is_at_most(a: Interval, b: Interval) -> Array:
     return a.low <= b.high
 
 

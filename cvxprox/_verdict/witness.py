@@ -31,17 +31,19 @@ from .._model.domains import Interior, domain
 from .._model.evaluation import Evaluation, NoValue
 from .._model.program import Point
 from .._reading.source import Source
-from .._reading.survey import VARIABLE
+from .._reading.survey import COMPLEX, VARIABLE
 from .._tape import diagnostics
 from .._tape.forms import ROUNDING
-from .conditions import Condition, Interval, are_equal, of_attributes, of_constraint
+from .conditions import Condition, Interval, are_equal, is_at_most, of_attributes, of_constraint
 from .measures import value_scale
+from .scalars import Scalars
 from .tolerances import INACCURATE
 
 _FINEST = 1e-6  # the least share of its size by which a variable is taken to be uncertain
 _MARGIN = 10  # between the residuals' tolerance and that share
 _SINGULAR = 1e-9  # the least eigenvalue of a matrix with ones on its diagonal
 _INVERTING = (MatrixFrac, cp.gen_lambda_max)  # their second argument
+_MANY = 30  # scalar conditions, which are then evaluated in bulk
 _MOVES = (1.0, -1.0, 0.1, -0.1)  # in such shares, to the points from which errors are estimated
 
 
@@ -119,6 +121,35 @@ class _Witness:
                 self._conditions += [c for part in parts for c in of_constraint(part, node)]
                 self._domains += parts
                 self._restricted.append(node)
+        self._is_real = not survey.found & COMPLEX
+
+    @cached_property
+    def _in_bulk(self) -> tuple[Scalars, list[Condition], list[Condition]] | None:
+        """The objective's and the scalar conditions' values, those conditions, and the others."""
+        groups: tuple[list[Condition], list[Condition]] = [], []
+        for condition in self._conditions:
+            is_scalar = all(getattr(arg, "shape", ()) == () for arg in condition.args)
+            groups[not (is_scalar and condition.test in (is_at_most, are_equal))].append(condition)
+        if len(groups[0]) < _MANY or self._objective.shape or self._is_nested or not self._is_real:
+            return None
+        return Scalars([self._objective, *(a for c in groups[0] for a in c.args)]), *groups
+
+    def _doubtful(self, at: Evaluation, share: float) -> list[Condition]:
+        """The conditions, without the scalar ones that hold as closely as their sides can show."""
+        if self._in_bulk is None:
+            return self._conditions
+        scalars, conditions, others = self._in_bulk
+        try:
+            values = scalars(at)
+        except NoValue:
+            return self._conditions
+        at.note(self._objective, values[0])
+        left, right = (
+            Interval(side, _finite(share * abs(side))) for side in (values[1::2], values[2::2])
+        )
+        is_equality = [condition.test is are_equal for condition in conditions]
+        holds = np.where(is_equality, are_equal(left, right), is_at_most(left, right))
+        return [conditions[k] for k in np.flatnonzero(~holds)] + others
 
     def is_valid(self) -> bool:
         return all(exponent.value == value for exponent, value in self._exponents)
@@ -177,7 +208,7 @@ class _Witness:
             with suppress(NoValue):
                 if not np.isfinite(at(atom)).all():  # outside its domain, it may be infinite
                     yield f"{quote(atom)} has no value"
-        for condition in self._conditions:
+        for condition in self._doubtful(at, errors.share):
             with suppress(NoValue):
                 if not errors.allow(condition, at):
                     yield f"it violates {blame.describe(condition.origin)}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Generator, Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 
 from ..._errors import Halt
 from ..._linalg.sparse import Array, largest
+from ..._model.units import plain_units
 from ..._verdict.endings import is_local_failure, local_failures_ignored, stalled
 from ..._verdict.measures import is_better, objective_unit
 from ..._verdict.residuals import Iterate, standing
@@ -27,6 +29,7 @@ from .steps import steps
 
 _RESTARTS = 4
 _REFUSALS = 3  # points that seem solutions and are none, after which the sizes are not believed
+_NEAR = 50  # of the last points that seem near a solution, among which the best is chosen
 _FRESH_RUNS = 8
 _DETOUR = 200  # iterations that a lead gets to reach a better KKT point
 _FEASIBILITY_FIRST = 100.0  # how much more it counts, among inaccurate points
@@ -48,6 +51,7 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
     failures: list[Ending] = []
     for _ in range(1 + _RESTARTS):
         first = begin(session, z, y)
+        units = first.point.units
         if failures and first.residuals.primal > INACCURATE:
             first = Iterate(restore(session, first.point)[0], first.y)
         ending = yield from _descent(session, first, warm=y is not None)
@@ -62,8 +66,11 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
         if best.is_near:
             break
         session.program.sizes = session.program.sizes.forgotten(session.model)
+        if len(failures) == 2:  # the units may be what misleads
+            session.program.sizes.units = plain_units(session.model, start.z)
         # The given start has a second chance, cold or with feasibility put first.
         again = len(failures) == 1 and (y is not None or best.residuals.primal > INACCURATE)
+        again |= len(failures) == 2 and not np.array_equal(session.program.at(z).units, units)
         z, y = start.z if again else scattered(session.program.at(start.z), random), None
     best, reason = min(
         failures, key=lambda failure: (not failure.best.is_near, standing(failure.best))
@@ -81,12 +88,16 @@ def _descent(session: Session, first: Iterate, warm: bool) -> Attempt:
 def _followed(session: Session, iterates: Iterator[Iterate], first: Iterate) -> Attempt:
     """Yields the way to a KKT point, for as long as the guessed sizes do not mislead."""
     best, refusals, reason = None, 0, None
+    near: deque[Iterate] = deque(maxlen=_NEAR)
     try:
         for iterate in iterates:
             if solution := iterate.solved(session.tol):
                 return Ending(solution)
             yield iterate
-            best = min(iterate, best or iterate, key=_badness)
+            if iterate.seems_near:  # whose objections are only worth the work if the run fails
+                near.append(iterate)
+            else:
+                best = min(iterate, best or iterate, key=_badness)
             refusals += iterate.seems_within(session.tol) and bool(iterate.y.any())
             if refusals == _REFUSALS:
                 raise diagnosis(first.point, iterate)
@@ -94,7 +105,7 @@ def _followed(session: Session, iterates: Iterator[Iterate], first: Iterate) -> 
         if not is_local_failure(halt):
             raise
         reason = halt
-    best = min(best or first, first, key=_badness)
+    best = min(best or first, *near, first, key=_badness)
     return Ending(best, reason or stalled(best))
 
 

@@ -11,6 +11,7 @@ from ..interior.engine import InteriorSteps, suits_interior_steps
 from ..shared.session import Session
 from ..sqp.descent import COLD, WARM, Descent
 from ..sqp.stall import extent
+from .squared_cones import by_squared_cones
 
 INTERIOR, ACTIVE_SET = "interior steps", "active-set steps"
 _FAR = 1e8  # growth of the iterates, from which active-set steps have to look for a ray
@@ -25,6 +26,9 @@ def steps(
     """
     last = first
     weight = weight or (WARM if warm else COLD)
+    if not warm and (near := by_squared_cones(session, first)):
+        session.engine, weight, warm = INTERIOR, WARM, True
+        yield (last := near)
     if suits_interior_steps(session):
         if warm:  # the last active set is far quicker, unless it has changed much
             session.engine = ACTIVE_SET

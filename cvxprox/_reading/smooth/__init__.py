@@ -2,7 +2,7 @@
 
 from ..._tape.operations import of_atom
 from ..reader import Rule
-from . import function, matrix, positive  # noqa: F401 (they register their rules)
+from . import flow, function, matrix, positive  # noqa: F401 (they register their rules)
 from .scalar import SMOOTH, elementwise, is_quadratic, keep_positive, needs_nonnegative_base, scan
 
 __all__ = ["is_quadratic", "keep_positive", "needs_nonnegative_base", "scan", "smooth_rule"]

@@ -1,10 +1,11 @@
-"""The rule for a function of the user's."""
+"""The rules for a function of the user's, and for a table."""
 
 import numpy as np
 
 from ..._tape.forms import Form, stack
 from ..._tape.user_code import UserCode
 from ...atoms._function import Flattened, Function
+from ...atoms._interp import Spline, Splines
 from ..constraints import interleave
 from ..reader import Reader
 from .scalar import SMOOTH
@@ -23,3 +24,8 @@ def _function(reader: Reader, atom: Function, polarity: int) -> Form:
         entries = builder.condensed(stack([reader.read(arg) for arg in args]))
         inputs = entries.take(np.tile(np.arange(code.width), atom.size))
     return builder.reduce(UserCode, inputs, atom.size, code)
+
+
+@SMOOTH(Spline)
+def _spline(reader: Reader, atom: Spline, polarity: int) -> Form:
+    return reader.builder.apply(Splines, reader.read(atom.args[0]), atom.spline)
