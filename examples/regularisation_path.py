@@ -1,6 +1,6 @@
 """Which of 1,000 features explain 150 observations? The lasso's path, by warm starts.
 
-Each solve is a few semismooth Newton steps, and the coefficients that are not used are exactly zero.
+Each solve is a few semismooth Newton steps, and unused coefficients are exactly zero.
 """
 
 import cvxpy as cp

@@ -21,6 +21,7 @@ from .saddle import SaddlePoint
 NEGATIVE = 1e-7  # scaled curvature that is more than rounding
 
 _SIGN = 1e-12  # a multiplier or a slack may be wrong by this, relative to the step
+_FEW = 20  # wrong signs, which are mended one by one if they do not get fewer
 _LARGEST_TRIANGLE = 1500  # the face of a larger matrix costs more than a conic solve
 
 
@@ -123,8 +124,11 @@ class Newton:
             if not count:
                 return step
             first = first or Step(step.d, step.y, False)
-            if count > 2 * changes:
+            if count > max(2 * changes, _FEW):
                 break
+            if changes <= count <= _FEW:
+                # Block pivots may cycle. Single ones seldom do (Judice and Pires, 1994).
+                wrong, count = _worst(qp, step, active, wrong), 0
             v, changes = np.where(active ^ wrong, 1.0, -1.0), count
         return first
 
@@ -151,6 +155,12 @@ def _wrong_signs(qp: Quadratic, step: Step, active: Array) -> Array:
     """The active rows whose multiplier is negative, and the other rows that are violated."""
     margin = _SIGN * largest(abs(step.d)) + 1e-16
     return qp.rows.inequality & (np.where(active, -step.y, qp.value_of_rows(step)) > margin)
+
+
+def _worst(qp: Quadratic, step: Step, active: Array, wrong: Array) -> Array:
+    """The rows whose multiplier is negative, and the one that is violated most."""
+    violations = qp.value_of_rows(step) * (wrong & ~active)
+    return wrong & (active | (violations == largest(violations)))
 
 
 _of_models: WeakKeyDictionary[Model, Newton] = WeakKeyDictionary()

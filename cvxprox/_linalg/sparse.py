@@ -28,6 +28,11 @@ def largest(vector: Array) -> float:
     return max(vector.item(vector.argmax()), 0.0) if len(vector) else 0.0
 
 
+def finite(values: Array) -> Array:
+    """With 0 for whatever is infinite or NaN."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def ragged(starts: Array, counts: Array) -> tuple[Array, Array]:
     """All of range(starts[k], starts[k] + counts[k]) in a row: each one's k, and the numbers."""
     owner = np.arange(len(counts)).repeat(counts)

@@ -56,6 +56,12 @@ class Box:
     def clip(self, z: Array) -> Array:
         return z if self._is_open else np.minimum(np.maximum(z, self.lower), self.upper)
 
+    def onto(self, z: Array, active: Array) -> Array:
+        """In the box, and exactly on the bounds whose rows are `active`. It may overwrite z."""
+        held = active[self.rows.row] != 0
+        z[self.rows.column[held]] = self.rows.limit[held]
+        return self.clip(z)
+
     def with_domains(self) -> tuple[Array, Array]:
         """The lower and upper bounds, drawn in to the edges of the atoms' domains."""
         lower, upper = self.lower.copy(), self.upper.copy()

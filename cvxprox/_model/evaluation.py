@@ -51,10 +51,6 @@ class Evaluation:
     def __call__(self, node: Any) -> Array:
         return dense(self._value(node) if isinstance(node, cp.Expression) else node)
 
-    def note(self, node: Any, value: Any) -> None:
-        """Takes a value that has been found in another way."""
-        self._known[id(node)] = (np.asarray(value), node)
-
     def terms(self, node: Any) -> Array:
         """The sum of the sizes of the terms that make up each entry, however they cancel."""
         return dense(self._terms_of(node)) if isinstance(node, cp.Expression) else abs(self(node))
@@ -100,7 +96,7 @@ class Evaluation:
             if isinstance(node, Function):
                 raise
             value = np.nan
-        return value if sp.issparse(value) else _shaped(np.asarray(value), node.shape)
+        return value if sp.issparse(value) else shaped(np.asarray(value), node.shape)
 
     def _numeric(self, atom: Any, args: list[Any]) -> Any:
         if isinstance(atom, cp.perspective):
@@ -140,7 +136,7 @@ def _keeps_sparse(atom: Any, args: list[Any]) -> bool:
     return isinstance(atom, _TAKE_SPARSE) and all(np.ndim(arg) <= 2 for arg in args)
 
 
-def _shaped(value: Array, shape: tuple[int, ...]) -> Array:
+def shaped(value: Array, shape: tuple[int, ...]) -> Array:
     if value.shape == shape:
         return value
     return np.full(shape, value.item()) if value.size == 1 else value.reshape(shape, order="F")

@@ -162,7 +162,7 @@ class Model:
         self._divisors = list({(id(d), sign): (d, sign) for d, sign in builder.divisors}.values())
         self._given = np.zeros(builder.slots)
         self._given[0] = 1.0
-        self._parametric_box = bool(self.givens) and self._bounds_vary(builder.slots)
+        self._bound_terms = self._terms_of_bounds()
         self._fresh = True
 
     def _watch_cancellation(self) -> Cancellation | None:
@@ -178,11 +178,13 @@ class Model:
         suspects = 1 + np.flatnonzero(self.linear & (products > 0))
         return Cancellation(self.tape, suspects) if len(suspects) else None
 
-    def _bounds_vary(self, slots: int) -> bool:
-        fixed = np.zeros(slots, dtype=bool)
-        fixed[0] = fixed[self.tape.coordinates] = True
-        row, col, _ = self.tape.outputs.terms
-        return bool(np.isin(row[~fixed[col]] - 1, self._single_rows).any())
+    def _terms_of_bounds(self) -> tuple[Array, Array, Array]:
+        """Those of the rows of one coordinate, numbered among these rows."""
+        row, col, val = self.tape.outputs.terms
+        place = np.full(self.tape.outputs.size, -1)
+        place[1 + self._single_rows] = np.arange(len(self._single_rows))
+        own = (place >= 0)[row]
+        return place[row[own]], col[own], val[own]
 
     def is_valid(self) -> bool:
         """Whether the values of Parameters that shaped this model are still what they were."""
@@ -231,19 +233,28 @@ class Model:
                 f"The data {listing([quote(part) for part in infinite])} is not finite. Only a "
                 "bound that cannot bind may be infinite, as in x <= inf."
             )
-        if self._fresh or self._parametric_box:
+        if self._fresh or self._is_parameter[self._bound_terms[1]].any():
             self.box = self._find_box()
             self.tape.bounds = (self.box.lower, self.box.upper)
         self._fresh = False
 
+    @cached_property
+    def _is_parameter(self) -> Array:
+        """By slot, whether Parameters may move it."""
+        varies = np.full(len(self._given), bool(self.givens))
+        varies[0] = varies[self.tape.coordinates] = False
+        return varies
+
     def _find_box(self) -> Box:
-        rows = self._single_rows
+        rows, (row, col, val) = self._single_rows, self._bound_terms
         entries = self.jacobian.pointers[rows]
-        slopes = offsets = np.zeros(0)
-        if len(rows):
+        if self.tape.is_result[col].any():
             origin = self.origin()
             slopes = origin.jacobian[self.jacobian_entries][entries]
             offsets = origin.outputs[1 + rows]
+        else:
+            slopes = accumulate(row, val * ~self.tape.is_constant[col], len(rows))
+            offsets = accumulate(row, val * self._given[col], len(rows))
         implied = np.zeros(self.m, dtype=bool)
         implied[self.domains] = True
         bounds = Bounds(rows, self.jacobian.col[entries], slopes, 0.0 - offsets / slopes)

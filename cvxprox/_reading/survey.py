@@ -126,6 +126,10 @@ class Survey:
         self.parameters = tuple(leaf for leaf in leaves if isinstance(leaf, cp.Parameter))
         _cvxpy.reserve_ids(max(self._leaves, default=0) + 1)  # they may be from another process
 
+    def __len__(self) -> int:
+        """The number of nodes."""
+        return len(self._seen)
+
     @contextmanager
     def headroom(self) -> Iterator[None]:
         """Room on the stack to walk these expressions, which takes several frames a level."""

@@ -6,6 +6,7 @@ No matrix is formed, so a Parameter with a million entries costs one pass over t
 from __future__ import annotations
 
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -63,15 +64,13 @@ class Directional:
     @cached_property
     def _seconds(self) -> list[tuple[Array, Array, Array]]:
         """For each level, the symmetric matrix of second derivatives by its inputs, as triplets."""
-        found = []
-        for depth, level in enumerate(self._tape.levels):
-            parts = [(level.owner[:0], level.owner[:0], np.zeros(0))]
-            for batch in level.active:
-                operation, u, value = self._trace._at(depth, batch)
-                left, right = (side + batch.inputs.start for side in operation.pairs())
-                second, mixed = operation.second(u, value), left != right
-                parts += [(left, right, second), (right[mixed], left[mixed], second[mixed])]
-            left, right, second = map(np.concatenate, zip(*parts, strict=True))
+        pairs, seconds, found = self._tape.pairs, self._trace.seconds, []
+        for first, stop in pairwise(pairs.starts):
+            own = (first <= pairs.left) & (pairs.left < stop)
+            left, right, second = pairs.left[own] - first, pairs.right[own] - first, seconds[own]
+            mixed = left != right
+            mirrored = zip((left, right, second), (right, left, second), strict=True)
+            left, right, second = (np.concatenate([a, b[mixed]]) for a, b in mirrored)
             found.append((left, right, second))
         return found
 

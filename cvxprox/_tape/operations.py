@@ -83,9 +83,7 @@ class Operation:
         raise NotImplementedError
 
     def slope_rounding(self, slopes: Array) -> Array:
-        """The error of each input's slope, in roundings of one operation, for exact inputs."""
-        if self.hidden_rounding == 1:
-            return abs(slopes)
+        """The error of each input's slope, in roundings, where the operation hides some."""
         steepest = np.zeros(self.size)
         np.maximum.at(steepest, self.owner, abs(slopes))
         return self.hidden_rounding * steepest[self.owner]

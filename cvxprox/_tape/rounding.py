@@ -8,10 +8,12 @@ rounding of one operation, it bounds the error to first order. It depends on the
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from .._linalg.sparse import Array, Sparse, accumulate, largest
+from .._linalg.sparse import Array, Sparse, accumulate, finite, largest
 from .operations import Checkpoint
 from .tape import Trace
 
@@ -63,7 +65,7 @@ class Rounding:
         for depth in reversed(range(len(tape.levels))):
             level, slopes = tape.levels[depth], abs(trace._slopes[depth])
             own = terms[level.owner]
-            passed = bound[level.owner] * slopes + own * self._of_slopes(depth, terms)
+            passed = bound[level.owner] * slopes + own * self._of_slopes[depth]
             for part, gradients in self._checkpoints(depth):
                 terms[tape.coordinates] += gradients.transposed_times(own[part])
                 bound[tape.coordinates] += gradients.transposed_times(passed[part])
@@ -72,23 +74,20 @@ class Rounding:
             bound += level.inputs.pull_back_sizes(passed, count)
         return terms[tape.coordinates], bound[tape.coordinates]
 
-    def _of_slopes(self, depth: int, terms: Array) -> Array:
+    @cached_property
+    def _of_slopes(self) -> list[Array]:
         """The bound of each input's slope: its own, and what the inputs' errors do to it."""
-        trace, level = self.trace, self.trace.tape.levels[depth]
-        bounds = np.zeros(level.inputs.size)
-        for batch in level.active:
-            if not terms[batch.slots].any():
-                continue
-            operation, u, value = trace._at(depth, batch)
-            errors = self.inputs[depth][batch.inputs]
-            if operation.has_edge:  # where curvature has no limit, it excuses nothing
-                errors = errors * ~self.is_lost(depth, trace._inputs[depth])[batch.inputs]
-            own = operation.slope_rounding(trace._slopes[depth][batch.inputs])
-            left, right = operation.pairs()
-            if len(left):
-                second = np.nan_to_num(abs(operation.second(u, value)), posinf=0)
-                own = own + accumulate(left, second * errors[right], len(u))
-                if left is not right:
-                    own += accumulate(right, second * errors[left] * (left != right), len(u))
-            bounds[batch.inputs] = own
-        return bounds
+        trace, pairs = self.trace, self.trace.tape.pairs
+        errors, bounds = np.concatenate(self.inputs), abs(np.concatenate(trace._slopes))
+        for depth, (level, first) in enumerate(zip(trace.tape.levels, pairs.starts, strict=False)):
+            for batch in level.active:
+                if batch.operation.hidden_rounding != 1:
+                    slopes = trace._slopes[depth][batch.inputs]
+                    bounds[first:][batch.inputs] = trace._at(depth, batch)[0].slope_rounding(slopes)
+                if batch.operation.has_edge:  # where curvature has no limit, it excuses nothing
+                    is_lost = self.is_lost(depth, trace._inputs[depth])
+                    errors[first:][batch.inputs] *= ~is_lost[batch.inputs]
+        left, right, second = pairs.left, pairs.right, finite(abs(trace.seconds))
+        bounds += accumulate(left, second * errors[right], len(bounds))
+        bounds += accumulate(right, second * errors[left] * (left != right), len(bounds))
+        return [finite(bounds[first:stop]) for first, stop in pairwise(pairs.starts)]

@@ -173,33 +173,40 @@ class _Level:
         gradients[part] = accumulate(self.landing, chained, part.stop - part.start)
 
 
+class _Pairs:
+    """The pairs of inputs with a second derivative, numbered through all levels."""
+
+    def __init__(self, levels: Sequence[_Level]) -> None:
+        self.starts = np.cumsum([0] + [level.inputs.size for level in levels])
+        lefts, rights, owners = ([np.zeros(0, dtype=np.intp)] for _ in range(3))
+        on_edges = [np.zeros(0, dtype=bool)]
+        for level, first in zip(levels, self.starts, strict=False):
+            for operation, inputs, slots, _ in level.active:
+                left, right = operation.pairs()
+                lefts.append(left + (first + inputs.start))
+                rights.append(right + (first + inputs.start))
+                owners.append(slots[operation.owner[left]])
+                on_edges.append(np.full(len(left), operation.has_edge))
+        self.left, self.right, self.owner = map(np.concatenate, (lefts, rights, owners))
+        self.edges = np.concatenate(on_edges).nonzero()[0]  # where curvature has no limit
+
+
 class _Curvature:
     """How second derivatives of the operations, and their inputs' gradients, make a Hessian."""
 
-    def __init__(self, levels: Sequence[_Level], n: int) -> None:
-        empty = np.zeros(0, dtype=np.intp)
-        rows, cols, lefts, rights, owners = ([empty] for _ in range(5))
-        edges = [np.zeros(0, dtype=bool)]
+    def __init__(self, levels: Sequence[_Level], pairs: _Pairs, n: int) -> None:
+        rows, cols = ([np.zeros(0, dtype=np.intp)] for _ in range(2))
         self.blocks: list[tuple[int, _Batch, list[ChainRule]]] = []  # with the depth of each
-        offset = 0
         for depth, level in enumerate(levels):
-            rows.append(level.inputs.pattern.row + offset)
-            cols.append(level.inputs.pattern.col)
+            pattern = level.inputs.pattern
+            rows.append(pattern.row + pairs.starts[depth])
+            cols.append(pattern.col)
             for batch in level.active:
-                operation, inputs, slots, _ = batch
-                if blocks := operation.blocks:
-                    rules = [ChainRule(b, level.inputs.pattern, inputs.start) for b in blocks]
+                if blocks := batch.operation.blocks:
+                    rules = [ChainRule(block, pattern, batch.inputs.start) for block in blocks]
                     self.blocks.append((depth, batch, rules))
-                left, right = operation.pairs()
-                lefts.append(left + (offset + inputs.start))
-                rights.append(right + (offset + inputs.start))
-                owners.append(slots[operation.owner[left]])
-                edges.append(np.full(len(left), operation.has_edge))
-            offset += level.inputs.size
-        row, col, left, right, self.owner = map(np.concatenate, (rows, cols, lefts, rights, owners))
-        self.edges = np.concatenate(edges).nonzero()[0]
-        self.edge_inputs = left[self.edges]
-        pair, p, q = Pattern(row, col, (offset, n)).pairs(left, right)
+        row, col, left, right = np.concatenate(rows), np.concatenate(cols), pairs.left, pairs.right
+        pair, p, q = Pattern(row, col, (pairs.starts[-1], n)).pairs(left, right)
         mixed = (left != right)[pair]
         once = mixed | (p <= q)
         self.pair, self.p, self.q = pair[once], p[once], q[once]
@@ -243,8 +250,12 @@ class Tape:
         self._sizes: tuple[Array, Array | None, _Sizes] | None = None
 
     @cached_property
+    def pairs(self) -> _Pairs:
+        return _Pairs(self.levels)
+
+    @cached_property
     def curvature(self) -> _Curvature:
-        return _Curvature(self.levels, len(self.coordinates))
+        return _Curvature(self.levels, self.pairs, len(self.coordinates))
 
     @cached_property
     def poles(self) -> list[tuple[int, Array]]:
@@ -255,6 +266,15 @@ class Tape:
             for batch in level.active
         ]
         return [(depth, inputs) for depth, inputs in found if len(inputs)]
+
+    @cached_property
+    def is_result(self) -> Array:
+        """By slot, whether an operation writes it."""
+        written = np.zeros(len(self.is_constant), dtype=bool)
+        for level in self.levels:
+            for batch in level.batches:
+                written[batch.slots] = True
+        return written
 
     @cached_property
     def is_data(self) -> Array:
@@ -353,6 +373,7 @@ class Trace:
         self.z = slots[tape.coordinates]
         self.outputs = tape.outputs.value(slots)
         self._jacobian: Array | None = None
+        self._seconds: Array | None = None
         self._slopes: list[Array] = []
         self._input_gradients: list[Array] = []
 
@@ -376,22 +397,29 @@ class Trace:
             self._gradients, self._jacobian = gradients, self.tape.outputs.jacobian(gradients)
         return self._jacobian
 
+    @property
+    def seconds(self) -> Array:
+        """The operations' second derivatives, for each of the tape's `pairs`."""
+        if self._seconds is None:
+            self.jacobian  # noqa: B018 (makes the calls of the user's code)
+            parts = [operation.second(u, value) for operation, u, value, _ in self._operations()]
+            self._seconds = np.concatenate([self.z[:0], *parts])
+        return self._seconds
+
     def hessian(self, weights: Array, exact: bool = False) -> Sparse:
         """The Hessian of weights'outputs. Its pattern is symmetric and holds the diagonal.
 
         Unless it is to be `exact`, it leaves out the downward curvature next to tips and edges.
         """
-        plan = self.tape.curvature
+        plan, pairs = self.tape.curvature, self.tape.pairs
         if not len(plan.landing):
             return Sparse.zeros(plan.pattern)
         adjoints = self._adjoints(weights, blunt=not exact)
-        second = adjoints[plan.owner] * np.concatenate(
-            [operation.second(u, value) for operation, u, value, _ in self._operations()]
-        )
-        if len(plan.edges) and not exact:
+        second = adjoints[pairs.owner] * self.seconds
+        if len(pairs.edges) and not exact:
             # So close to an edge, a concave function's tangent says more than its curvature.
             inputs, sizes = map(np.concatenate, (self._inputs, self.tape.sizes(self).inputs))
-            near = plan.edges[(inputs <= BRINK * sizes)[plan.edge_inputs]]
+            near = pairs.edges[(inputs <= BRINK * sizes)[pairs.left[pairs.edges]]]
             second[near] = np.maximum(second[near], 0)
         entries = np.concatenate(
             self._input_gradients if exact else self._gradients_past_brinks(adjoints)

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._linalg.sparse import Array, accumulate, largest
+from .._linalg.sparse import Array, accumulate, finite, largest
 from .._model.program import Point
 from .._tape.rounding import Rounding, with_floor
 from .tolerances import CANCELLED, CERTAIN, PRECISION
@@ -33,7 +33,8 @@ class BackwardError:
         if not self.is_defined:
             return
         self.rounding = Rounding(point.trace)
-        self.row_bounds = rows.uniform(_finite(self.rounding.outputs[1 : 1 + model.m]))
+        # A slope without limit excuses nothing.
+        self.row_bounds = rows.uniform(finite(self.rounding.outputs[1 : 1 + model.m]))
         self.y_sizes = with_floor(rows.uniform(abs(y)))
         self.terms, bounds = self.rounding.of_gradient(point.weights(self.y_sizes))
         if model.operator or model.tape.curvature.blocks or model.tape.hides_rounding:
@@ -67,7 +68,7 @@ class BackwardError:
         np.minimum.at(
             sizes, pattern.col[defines], (self.row_bounds[pattern.row] / abs(slopes))[defines]
         )
-        return _finite(sizes)
+        return finite(sizes)
 
     def _inherited(self) -> Array:
         """A row whose variables are zero is as exact as the active sums that they are in.
@@ -134,8 +135,3 @@ class BackwardError:
         if not math.isfinite(self.excess):
             return False
         return self.excess <= 1 or max(map(largest, self.relative)) <= min(tol, CERTAIN)
-
-
-def _finite(bounds: Array) -> Array:
-    """A slope without limit excuses nothing."""
-    return bounds if math.isfinite(bounds.sum()) else np.nan_to_num(bounds, posinf=0)

@@ -100,6 +100,10 @@ class Iterate:
         """A point that passes the test, however far from one this seems."""
         return _Proved(self.found.judgement, self.step_size) if self.found.passes else None
 
+    def proved_directly(self) -> Iterate | None:
+        """The same, if Newton steps alone lead to it."""
+        return self.proved if self._first_search.passes else None
+
     def proved_as_it_is(self) -> Iterate | None:
         """The same for a convex model, where a factorisation would cost more than the solve."""
         judgement = as_it_is(self.point, self.y)

@@ -265,7 +265,7 @@ class _Steps:
     def _on_face(self, current: Judgement) -> Judgement:
         """Exactly on the active bounds, and without multipliers on the other rows."""
         point, (_, active, y) = current.point, self._face_of(current)
-        z = self._on_bounds(point.z * (abs(point.z) > ROUNDING * self._lengths), active)
+        z = self._model.box.onto(point.z * (abs(point.z) > ROUNDING * self._lengths), active)
         y = np.where(self._model.rows.curved, current.y, y)
         if (z == point.z).all():
             return current if (y == current.y).all() else Judgement(point, y)
@@ -294,7 +294,9 @@ class _Steps:
             return None
         self._count += 1
         error = FAKED * max(largest(abs(step.d)), largest(abs(step.y)))
-        z = self._on_bounds(_sum(point.z, self._extrapolated(step.d) * col, error * col), active)
+        z = self._model.box.onto(
+            _sum(point.z, self._extrapolated(step.d) * col, error * col), active
+        )
         return point.program.at(z), _sum(y, step.y * row, error * row)
 
     def _short_step(
@@ -339,12 +341,6 @@ class _Steps:
             return d
         self._series = []
         return np.where(is_steady, d / (1 - ratio), d)
-
-    def _on_bounds(self, z: Array, active: Array) -> Array:
-        box = self._model.box
-        held = active[box.rows.row]
-        z[box.rows.column[held]] = box.rows.limit[held]
-        return box.clip(z)
 
 
 def _sum(value: Array, change: Array, error: Array) -> Array:

@@ -25,8 +25,9 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 
 from .. import _cvxpy
 from .._errors import ModelError, quote
-from .._linalg.sparse import Array
+from .._linalg.sparse import Array, finite
 from .._model import blame
+from .._model.bulk import Bulk, BulkEvaluation, TooLarge, side_by_side
 from .._model.domains import Interior, domain
 from .._model.evaluation import Evaluation, NoValue
 from .._model.program import Point
@@ -36,14 +37,14 @@ from .._tape import diagnostics
 from .._tape.forms import ROUNDING
 from .conditions import Condition, Interval, are_equal, is_at_most, of_attributes, of_constraint
 from .measures import value_scale
-from .scalars import Scalars
 from .tolerances import INACCURATE
 
 _FINEST = 1e-6  # the least share of its size by which a variable is taken to be uncertain
 _MARGIN = 10  # between the residuals' tolerance and that share
 _SINGULAR = 1e-9  # the least eigenvalue of a matrix with ones on its diagonal
 _INVERTING = (MatrixFrac, cp.gen_lambda_max)  # their second argument
-_MANY = 30  # scalar conditions, which are then evaluated in bulk
+_MANY = 30  # conditions, from which even a first check is quicker in bulk
+_ENTRIES = 300  # of a typical node, beyond which that gains nothing
 _MOVES = (1.0, -1.0, 0.1, -0.1)  # in such shares, to the points from which errors are estimated
 
 
@@ -61,7 +62,7 @@ class Candidate:
         if self._y is not None:
             terms = point.jacobian.absolute().times(abs(self.z)) + abs(point.h)
             rounding = ROUNDING * (abs(self._y) @ terms)
-        return float(_finite(np.array(tol * value_scale(point) + rounding)))
+        return float(finite(np.array(tol * value_scale(point) + rounding)))
 
     def wrong_jacobian(self) -> str | None:
         """The residuals rest on the derivatives that came with the user's functions."""
@@ -78,6 +79,18 @@ class Testimony(NamedTuple):
     values: Mapping[int, Any]
     value: float
     objection: str | None = None
+
+
+class _Plan(NamedTuple):
+    """For a check in bulk of the `plain` conditions, which compare two sides entry by entry."""
+
+    bulk: Bulk
+    plain: list[Condition]
+    others: list[Condition]
+    sides: tuple[Array, Array]  # their places
+    owner: Array  # the condition of each entry
+    is_equality: Array
+    restricted: Array  # the places of the atoms that have a domain
 
 
 _witnesses: WeakKeyDictionary[Source, _Witness] = WeakKeyDictionary()
@@ -121,35 +134,43 @@ class _Witness:
                 self._conditions += [c for part in parts for c in of_constraint(part, node)]
                 self._domains += parts
                 self._restricted.append(node)
-        self._is_real = not survey.found & COMPLEX
+        self._is_real, self._nodes = not survey.found & COMPLEX, len(survey)
+        self._checks = 0
 
     @cached_property
-    def _in_bulk(self) -> tuple[Scalars, list[Condition], list[Condition]] | None:
-        """The objective's and the scalar conditions' values, those conditions, and the others."""
-        groups: tuple[list[Condition], list[Condition]] = [], []
-        for condition in self._conditions:
-            is_scalar = all(getattr(arg, "shape", ()) == () for arg in condition.args)
-            groups[not (is_scalar and condition.test in (is_at_most, are_equal))].append(condition)
-        if len(groups[0]) < _MANY or self._objective.shape or self._is_nested or not self._is_real:
+    def _plan(self) -> _Plan | None:
+        plain = [c for c in self._conditions if c.test in (is_at_most, are_equal)]
+        if self._is_nested or not self._is_real:
             return None
-        return Scalars([self._objective, *(a for c in groups[0] for a in c.args)]), *groups
-
-    def _doubtful(self, at: Evaluation, share: float) -> list[Condition]:
-        """The conditions, without the scalar ones that hold as closely as their sides can show."""
-        if self._in_bulk is None:
-            return self._conditions
-        scalars, conditions, others = self._in_bulk
+        roots = [self._objective, *self._restricted, *(arg for c in plain for arg in c.args)]
         try:
-            values = scalars(at)
-        except NoValue:
-            return self._conditions
-        at.note(self._objective, values[0])
-        left, right = (
-            Interval(side, _finite(share * abs(side))) for side in (values[1::2], values[2::2])
-        )
-        is_equality = [condition.test is are_equal for condition in conditions]
-        holds = np.where(is_equality, are_equal(left, right), is_at_most(left, right))
-        return [conditions[k] for k in np.flatnonzero(~holds)] + others
+            bulk = Bulk(roots, _ENTRIES * self._nodes)
+        except TooLarge:
+            return None
+        start = [[0, 0, -1]]  # so that neither list is empty
+        sides = [[*map(bulk.places, c.args), k] for k, c in enumerate(plain)]
+        left, right, owner = side_by_side(start + sides)[:, 1:]
+        is_equality = np.array([c.test is are_equal for c in plain], dtype=bool)[owner]
+        restricted = side_by_side([[0], *([bulk.places(a)] for a in self._restricted)])[0, 1:]
+        others = [c for c in self._conditions if c.test not in (is_at_most, are_equal)]
+        return _Plan(bulk, plain, others, (left, right), owner, is_equality, restricted)
+
+    def _evaluation(self, values: Mapping[int, Any]) -> Evaluation:
+        self._checks += 1
+        if (self._checks > 1 or len(self._conditions) >= _MANY) and self._plan:
+            with suppress(NoValue, ValueError):
+                return BulkEvaluation(self._plan.bulk, values)
+        return Evaluation(values)
+
+    def _doubtful(self, at: Evaluation, share: float) -> tuple[list[Atom], list[Condition]]:
+        """The atoms that may have no value, and the conditions that may fail."""
+        if not (isinstance(at, BulkEvaluation) and (plan := self._plan)):
+            return self._restricted, self._conditions
+        sides = (at.entries[places] for places in plan.sides)
+        left, right = (Interval(side, finite(share * abs(side))) for side in sides)
+        holds = np.where(plan.is_equality, are_equal(left, right), is_at_most(left, right))
+        atoms = [] if np.isfinite(at.entries[plan.restricted]).all() else self._restricted
+        return atoms, [plan.plain[k] for k in np.unique(plan.owner[~holds])] + plan.others
 
     def is_valid(self) -> bool:
         return all(exponent.value == value for exponent, value in self._exponents)
@@ -159,7 +180,7 @@ class _Witness:
             return self._unsolved(status, candidate)
         if wrong := candidate.wrong_jacobian():
             return self._unsolved(cp.USER_LIMIT, candidate)._replace(objection=wrong)
-        own = Evaluation(candidate.model.values(candidate.model.box.clip(candidate.z)))
+        own = self._evaluation(candidate.model.values(candidate.model.box.clip(candidate.z)))
         grades = [(cp.OPTIMAL, tol), (cp.OPTIMAL_INACCURATE, max(tol, INACCURATE))]
         objection = None
         for grade, accuracy in grades[status != cp.OPTIMAL :]:
@@ -204,11 +225,12 @@ class _Witness:
             return candidate.value
 
     def _objections(self, at: Evaluation, errors: _Errors) -> Iterator[str]:
-        for atom in self._restricted:
+        atoms, conditions = self._doubtful(at, errors.share)
+        for atom in atoms:
             with suppress(NoValue):
                 if not np.isfinite(at(atom)).all():  # outside its domain, it may be infinite
                     yield f"{quote(atom)} has no value"
-        for condition in self._doubtful(at, errors.share):
+        for condition in conditions:
             with suppress(NoValue):
                 if not errors.allow(condition, at):
                     yield f"it violates {blame.describe(condition.origin)}"
@@ -223,7 +245,7 @@ class _Witness:
         difference = abs(at(self._objective).real.item() - candidate.value)
         if difference <= candidate.value_error(errors.share):
             return True
-        rounding = ROUNDING * _finite(at.terms(self._objective)).item()
+        rounding = ROUNDING * finite(at.terms(self._objective)).item()
         if difference > candidate.value_error(math.sqrt(errors.share)) + abs(rounding):
             return False
         return errors.allow(Condition(None, [self._objective, candidate.value], are_equal), at)
@@ -286,8 +308,8 @@ class _Errors:
     def allow(self, condition: Condition, at: Evaluation) -> bool:
         """Most conditions hold as closely as their sides can show, which spares the estimates."""
         values = [at(arg) for arg in condition.args]
-        args = [Interval(v, _finite(self.share * abs(v))) for v in values]
-        estimates = (lambda arg: ROUNDING * _finite(at.terms(arg)), self._spread)
+        args = [Interval(v, finite(self.share * abs(v))) for v in values]
+        estimates = (lambda arg: ROUNDING * finite(at.terms(arg)), self._spread)
         for estimate in estimates if self.share else ():
             if condition.test(*args).all():
                 return True
@@ -298,7 +320,7 @@ class _Errors:
     def _spread(self, expression: Any) -> Array:
         """The candidate's own value is left out, so that it cannot excuse itself by being wild."""
         pairs = combinations([nearby(expression) for nearby in self._samples], 2)
-        return np.max([_finite(abs(a - b)) for a, b in pairs], axis=0)
+        return np.max([finite(abs(a - b)) for a, b in pairs], axis=0)
 
     @cached_property
     def _samples(self) -> list[Evaluation]:
@@ -313,7 +335,3 @@ class _Errors:
 def _shares(count: int) -> Array:
     uneven = np.random.default_rng(0).uniform(0.5, 1.0, (len(_MOVES), count))
     return np.array(_MOVES)[:, None] * uneven
-
-
-def _finite(errors: Array) -> Array:
-    return np.where(np.isfinite(errors), errors, 0.0)

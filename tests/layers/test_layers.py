@@ -51,7 +51,7 @@ def test_torch_keeps_the_dtype_and_names_what_is_wrong():
     assert layer(torch.ones(2), 4.0)[0].dtype == torch.float32
     with pytest.raises(ModelError, match="needs the shape"):
         layer(torch.ones(3), 4.0)
-    with pytest.raises(cp.SolverError, match="Item 1 .* unbounded"):
+    with pytest.raises(cp.SolverError, match=r"Item 1 .* unbounded"):
         layer(torch.tensor([[1.0, 1], [1, -1]]), 4.0)
 
 
@@ -67,5 +67,8 @@ def test_jax_has_them_under_jit_and_vmap():
 
 
 def test_the_package_loads_neither():
-    code = "import sys, cvxprox; cvxprox.solve; print({'torch', 'jax'} & set(sys.modules))"
+    code = (
+        "import sys, cvxpy; before = set(sys.modules); import cvxprox; cvxprox.solve;"
+        "print({'torch', 'jax'} & (set(sys.modules) - before))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -21,15 +21,16 @@ from ..._model.program import Point, Sizes
 from ..._model.units import generic_point
 from ..._reading.reader import INFINITY
 from ..._verdict.certificates import is_bounded, proves_infeasible, proves_unbounded
-from ..._verdict.endings import infeasible, stalled, unbounded, undecided
+from ..._verdict.endings import infeasible, stalled, unbounded
 from ..._verdict.measures import objective_unit, value_scale
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import DIVERGED, INACCURATE, UNCANCELLED
 from ..nonconvex.engine import begin
 from ..shared.feasibility import check_feasible, sparser
+from ..shared.resume import resumed
 from ..shared.session import Session
 from ..shared.start import Start
-from ..sqp.descent import WARM, Descent
+from ..sqp.descent import Descent
 from .refinement import (
     ROUNDS,
     by_interior_steps,
@@ -42,7 +43,7 @@ from .refinement import (
 
 _DEAR, _DEAR_IF_CURVED = 50_000, 2000  # coordinates and rows
 _BUDGET = 12  # conic solves, after which a point that is nearly a solution has to do
-_SMOOTH_STEPS, _WARM_STEPS = 100, 10
+_SMOOTH_STEPS = 100
 
 
 def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[Iterate]:
@@ -52,10 +53,10 @@ def convex(session: Session, start: Start, thorough: bool = True) -> Iterator[It
     cones of smooth atoms: to a conic solver, exp(x) at x >= 30 is as good as infinite. It also
     works out which constraints are to blame, which a test of a level set has no use for.
     """
-    if not session.conic.is_named and (resumed := _resumed(session, start)):
-        yield resumed
+    if solution := _resumed(session, start):
+        yield solution
         return
-    best, solution, spent = None, None, session.conic.solves
+    best, spent = None, session.conic.solves
     for iterate in _remedies(session, start, thorough):
         if iterate.seems_within(max(session.tol, INACCURATE)) and (solution := iterate.proved):
             break
@@ -80,17 +81,12 @@ def _merit(session: Session, iterate: Iterate) -> tuple[bool, tuple[float, float
 def _resumed(session: Session, start: Start) -> Iterate | None:
     """The solution, if a few Newton steps lead to it from the last one, in the same model."""
     if start.y is not None:
-        iterate = polished(session, Iterate(session.program.at(start.z), start.y), rounds=4)
-        if solution := iterate.solved(session.tol):
-            session.conic.subproblems += 1
-            return solution
-    elif memory := start.elsewhere:
+        return resumed(session, session.program.at(start.z), start.y)
+    if (memory := start.elsewhere) and not session.conic.is_named:
         smooth = session.recompiled(Recipe())
         if smooth.model is memory.model:
-            with undecided():
-                steps = Descent(smooth, WARM, warm=True).run(begin(smooth, memory.z, memory.y))
-                solutions = (step.solved(session.tol) for step in islice(steps, _WARM_STEPS))
-                return next(filter(None, solutions), None)
+            smooth.program.sizes = memory.sizes
+            return resumed(smooth, smooth.program.at(memory.z), memory.y)
     return None
 
 

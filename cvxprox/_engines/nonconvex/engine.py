@@ -11,13 +11,14 @@ import cvxpy as cp
 import numpy as np
 
 from ..._errors import Halt
-from ..._linalg.sparse import Array, largest
+from ..._linalg.sparse import Array
 from ..._model.units import plain_units
 from ..._verdict.endings import is_local_failure, local_failures_ignored, stalled
-from ..._verdict.measures import is_better, objective_unit
+from ..._verdict.measures import is_better
 from ..._verdict.residuals import Iterate, standing
 from ..._verdict.search import fitted
 from ..._verdict.tolerances import INACCURATE
+from ..shared.resume import resumed
 from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
 from ..sqp.augmented_lagrangian import augmented_lagrangian
@@ -80,7 +81,7 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
 
 
 def _descent(session: Session, first: Iterate, warm: bool) -> Attempt:
-    if not (warm and _has_moved(first)) and (solution := first.solved(session.tol)):
+    if solution := resumed(session, first.point, first.y) if warm else first.solved(session.tol):
         return Ending(solution)
     return (yield from _followed(session, steps(session, first, warm), first))
 
@@ -140,14 +141,6 @@ def by_multipliers(session: Session, ending: Ending) -> Attempt:
 
 
 REMEDIES = (afresh, by_multipliers)  # for a run that has stalled
-
-
-def _has_moved(last: Iterate) -> bool:
-    """Whether the last solution is plainly none now, which is quicker told than its residuals."""
-    point = last.point
-    lengths = point.lengths
-    slope = largest(abs(point.stationarity(last.y)) * lengths)
-    return slope > INACCURATE * max(objective_unit(point), largest(abs(point.gradient) * lengths))
 
 
 def _badness(iterate: Iterate) -> tuple[bool, float, float]:
