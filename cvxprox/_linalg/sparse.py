@@ -12,9 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[Any]
 
+_NEARLY_FULL = 3  # places for each entry
+_SAMPLED = 30  # links for each node, from which a sample pays
 _COMPILED = 1500  # entries from which SciPy's product is the quicker, once it is set up
 
 
@@ -39,6 +42,26 @@ def ragged(starts: Array, counts: Array) -> tuple[Array, Array]:
     return owner, np.arange(len(owner)) + (starts - counts.cumsum() + counts)[owner]
 
 
+def components(pattern: Pattern, used: Array, node: Array) -> tuple[int, Array]:
+    """Of the graph of the columns and then the rows, whose `node`s the `used` entries link.
+
+    A sample of the links settles most of a dense matrix (Sutton, Ben-Nun and Barak, 2018).
+    """
+    size, row, col = sum(pattern.shape), node[pattern.row[used]], pattern.col[used]
+
+    def labelled(left: Array, right: Array) -> tuple[int, Array]:
+        links = sp.coo_array((np.ones(len(left), dtype=bool), (left, right)), shape=(size, size))
+        return connected_components(links, directed=False)
+
+    if len(row) < _SAMPLED * size:
+        return labelled(row, col)
+    sample = np.random.default_rng(0).integers(len(row), size=_SAMPLED * size // 4)
+    label = labelled(row[sample], col[sample])[1]
+    is_left = label[row] != label[col]
+    is_left[sample] = True
+    return labelled(row[is_left], col[is_left])
+
+
 class Pattern:
     """The positions of a sparse matrix's entries, sorted by row and then by column."""
 
@@ -49,6 +72,10 @@ class Pattern:
     def of(cls, row: Array, col: Array, shape: tuple[int, int]) -> tuple[Pattern, Array]:
         """The pattern of unsorted, repeated positions, and the entry on which each one lands."""
         key = row.astype(np.int64, copy=False) * shape[1] + col
+        if _COMPILED < shape[0] * shape[1] <= _NEARLY_FULL * len(key):  # which needs no sorting
+            is_used = np.zeros(shape, dtype=bool)
+            is_used.ravel()[key] = True
+            return cls(*is_used.nonzero(), shape), is_used.cumsum()[key] - 1
         order = key.argsort(kind="stable")
         key = key[order]
         fresh = np.empty(len(key), dtype=bool)
@@ -103,6 +130,19 @@ class Pattern:
         if len(rows):
             result[rows] = np.maximum.reduceat(values, starts)
         return result
+
+    def union(self, other: Pattern) -> tuple[Pattern, Array, Array]:
+        """With which of its entries are this one's, and where those of the other land."""
+        keys, theirs = (each.row * self.shape[1] + each.col for each in (self, other))
+        places = keys.searchsorted(theirs)
+        is_new = keys[places.clip(max=len(keys) - 1)] != theirs
+        landing = places + is_new.cumsum() - is_new
+        is_own = np.ones(len(keys) + np.count_nonzero(is_new), dtype=bool)
+        is_own[landing[is_new]] = False
+        row, col = np.empty((2, len(is_own)), dtype=np.intp)
+        row[is_own], col[is_own] = self.row, self.col
+        row[landing], col[landing] = other.row, other.col
+        return Pattern(row, col, self.shape), is_own, landing
 
     def rows(self, first: int, stop: int) -> tuple[Pattern, slice]:
         """The pattern of rows first:stop, and where its entries stand in this one."""

@@ -27,6 +27,7 @@ from .._reading.source import Source
 from .._reading.survey import STEP
 from .._reading.variables import Placement
 from .._tape.builder import Builder
+from .._tape.definite import FirstOrderOfDefinite
 from .._tape.forms import Form, flat, stack
 from .._tape.tape import Tape, Trace
 from .box import Bounds, Box
@@ -47,6 +48,7 @@ class Recipe(NamedTuple):
     pointwise: bool = False  # every atom goes on the tape, so there are no auxiliary coordinates
     definite_cones: bool = False  # the domain of log_det and the like is a cone, not a smooth row
     squared: bool = False  # a second-order cone is the smooth rows t >= 0 and |u|^2 <= t^2
+    first_order: bool = False  # log_det and the like have no second derivatives
     ceiling: float = math.inf  # on the objective's coefficients of single coordinates
 
     @classmethod
@@ -62,17 +64,19 @@ class Model:
         self.source, self.recipe = source, recipe
         self._cancelled = np.zeros(0, dtype=np.intp)  # the outputs that are left empty
         with source.survey.headroom():
-            self._compile(source, recipe)
+            self._assemble(*self._read(source, recipe))
             self._cancellation = self._watch_cancellation()
             if self._cancellation:
                 self._cancelled = self._cancellation.outputs(self.read_parameters([]))
             if len(self._cancelled):
-                self._compile(source, recipe)
+                self._assemble(*self._read(source, recipe))
 
-    def _compile(self, source: Source, recipe: Recipe) -> None:
+    def _read(self, source: Source, recipe: Recipe) -> tuple[Builder, Form, list[Form]]:
         builder = Builder()
         builder.definite_cones = recipe.definite_cones
         builder.squares_cones = recipe.squared
+        if recipe.first_order:
+            builder.of_definite, builder.exact_hessian = FirstOrderOfDefinite, False
         if recipe.conic:
             builder.highest_lifted_degree = 1
         if recipe.epigraphs:
@@ -111,7 +115,7 @@ class Model:
         self.two_sided = builder.two_sided
         if builder.tops:
             extras = [builder.tops[id(atom)] for atom in self.two_sided]
-        self._assemble(builder, objective, extras)
+        return builder, objective, extras
 
     def _impose(self, reader: Reader, constraint: cp.Constraint, relax: Any) -> list[Dual]:
         if self.source.is_dqcp and reader.traits(constraint) & STEP:

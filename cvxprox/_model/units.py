@@ -9,10 +9,8 @@ with no other.
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from .._linalg.sparse import Array, Sparse, accumulate, largest
+from .._linalg.sparse import Array, Pattern, Sparse, accumulate, components, largest
 from .._tape import diagnostics
 from .._tape.tape import Trace
 from .infinite import ABSENT
@@ -106,24 +104,31 @@ def _estimates(model: Model, trace: Trace, missing: Array, only_affine: bool) ->
     rows = _without_noise(model, trace, constants[1 : 1 + model.m])
     constants[1 : 1 + model.m] = model.rows.uniform(rows)
     columns, logs, present = [], [], np.log(abs(trace.z))
-    for (pattern, slopes), sizes, affine, shrinking in (
-        *inputs,
-        outputs._replace(constants=constants),
-    ):
-        estimates = np.log(sizes[pattern.row] / abs(slopes))
-        if not affine.all():
+    for sums in (*inputs, outputs._replace(constants=constants)):
+        (pattern, slopes), entries = sums.gradients, _sample(sums.gradients.pattern)
+        row, col = pattern.row[entries], pattern.col[entries]
+        estimates = np.log(sums.constants[row] / abs(slopes[entries]))
+        if not sums.affine[row].all():
             # The slope of a square depends on the coordinate itself. Then the geometric mean of
             # the two is right, and otherwise it errs on the safe, small side.
-            here, guessed = present[pattern.col], missing[pattern.col]
-            is_circular = ~affine[pattern.row] & (guessed | ((estimates > here) & (here > -np.inf)))
-            way = np.where(guessed & shrinking, -1.0, 1.0)  # a divisor has to move the other way
+            here, guessed = present[col], missing[col]
+            is_circular = ~sums.affine[row] & (guessed | ((estimates > here) & (here > -np.inf)))
+            way = np.where(guessed & sums.shrinking[entries], -1.0, 1.0)  # as for a divisor
             mean = np.where(guessed & only_affine, np.nan, here + way * (estimates - here) / 2)
             estimates = np.where(is_circular, mean, estimates)
-        columns.append(pattern.col)
+        columns.append(col)
         logs.append(estimates)
     estimates = medians(np.concatenate(columns), np.concatenate(logs), model.n)
     estimates[model.variables :] = np.nan
     return estimates
+
+
+def _sample(pattern: Pattern) -> Array | slice:
+    """Of dense data, some entries of each column tell its median."""
+    if len(pattern) <= max(_ENOUGH * 1000, 10 * pattern.shape[1]):
+        return slice(None)
+    shares = (_ENOUGH / 2 / np.bincount(pattern.col)).astype(np.float32)[pattern.col]
+    return np.flatnonzero(np.random.default_rng(0).random(len(pattern), np.float32) < shares)
 
 
 def _without_noise(model: Model, trace: Trace, constants: Array) -> Array:
@@ -133,10 +138,8 @@ def _without_noise(model: Model, trace: Trace, constants: Array) -> Array:
     reach = np.where(is_plain & (norms > 0), constants / norms, 0.0)
     if not ((reach > 0) & (reach < _ROUNDING * largest(reach))).any():
         return constants
-    kept, size = is_plain[pattern.row], model.m + model.n
-    links = (kept[kept], (pattern.row[kept], model.m + pattern.col[kept]))
-    count, group = connected_components(sp.coo_array(links, shape=(size, size)), directed=False)
-    group, farthest = group[: model.m], np.zeros(count)
+    count, group = components(pattern, is_plain[pattern.row], model.n + np.arange(model.m))
+    group, farthest = group[model.n :], np.zeros(count)
     np.maximum.at(farthest, group, reach)
     return constants * ~(is_plain & (reach < _ROUNDING * farthest[group]))
 
@@ -146,12 +149,6 @@ def medians(owner: Array, logs: Array, count: int) -> Array:
     finite = np.isfinite(logs)
     owner, logs = owner[finite], logs[finite]
     counts = np.bincount(owner, minlength=count)
-    if len(logs) > _ENOUGH * max(count, 1000):  # of dense data, a sample tells the median
-        chosen = (
-            np.random.default_rng(0).random(len(logs), np.float32) * counts[owner] < _ENOUGH / 2
-        )
-        owner, logs = owner[chosen], logs[chosen]
-        counts = np.bincount(owner, minlength=count)
     ordered = np.append(logs[np.argsort(owner + (logs + 1e3) / 2e3)], np.nan)
     firsts = counts.cumsum() - counts
     middle = (ordered[firsts + (counts - 1) // 2] + ordered[firsts + counts // 2]) / 2

@@ -12,7 +12,7 @@ import numpy as np
 from .._cones import Cone, PowerCone, Rows, SecondOrder
 from .._linalg.sparse import Array
 from . import operations as ops
-from .definite import Triangle
+from .definite import OfDefinite, Triangle
 from .forms import NONLINEAR, Form, flat
 from .identities import Identities
 from .reach import Reach
@@ -60,6 +60,7 @@ class Builder:
         self.matrices: dict[Hashable, tuple[Form, Triangle]] = {}  # that are kept definite
         self.definite_cones = False  # whether cones do that, however large
         self.squares_cones = False  # whether a second-order cone becomes smooth rows
+        self.of_definite: type[OfDefinite] = OfDefinite
         self.tied = 0
         self.exact_hessian = True
         self.highest_lifted_degree = NONLINEAR
@@ -99,9 +100,11 @@ class Builder:
         degree = min(form.degree * (2 if operation is ops.Square else NONLINEAR), NONLINEAR)
         return self._record(operation, (form,), form.size, degree, form.width, data)
 
-    def record(self, operation: type[ops.Operation], form: Form, width: int) -> Form:
+    def record(
+        self, operation: type[ops.Operation], form: Form, width: int, data: Any = None
+    ) -> Form:
         """The same, without a stand-in, for a form whose entries have this `width`."""
-        return self._record(operation, (form,), form.size, NONLINEAR, width, None)
+        return self._record(operation, (form,), form.size, NONLINEAR, width, data)
 
     def reduce(self, operation: type[ops.Operation], form: Form, size: int, data: Any) -> Form:
         """An operation that makes `size` outputs from as many equal runs of `form`."""

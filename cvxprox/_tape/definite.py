@@ -72,7 +72,7 @@ class OfDefinite(Operation):
         super().__init__(sizes, data)
         lengths = np.array([len(use.triangle) + use.columns * use.triangle.order for use in data])
         self.owner, firsts = self.owner.repeat(lengths), lengths.cumsum() - lengths
-        outputs = defaultdict(list)
+        self.uses, self.firsts, outputs = data, firsts, defaultdict(list)
         for output, use in enumerate(data):
             outputs[use.triangle].append(output)
         self._matrices = [
@@ -112,6 +112,14 @@ class OfDefinite(Operation):
         for matrix in self._matrices:
             sizes[matrix.entries] = np.maximum(sizes[matrix.entries], matrix.variances(constants))
         return sizes
+
+
+class FirstOrderOfDefinite(OfDefinite):
+    """The same without the n^4 second derivatives, for an engine that works on eigenvalues."""
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Use]) -> None:
+        super().__init__(sizes, data)
+        self.blocks = []
 
 
 class _Factor(NamedTuple):

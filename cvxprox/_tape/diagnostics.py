@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.sparse import Array, Sparse, accumulate, ragged
+from .._linalg.sparse import Array, Sparse, ragged
 from .operations import ConcavePower, Maximum, Operation
 from .rounding import Rounding
 from .tape import LOGARITHMS, Trace, _Linear
@@ -35,9 +35,8 @@ def sums(trace: Trace) -> list[Sums]:
     of_sizes[entry] = trace._gradients[entry] * np.sign(trace.slots[slot])
 
     def of(form: _Linear, gradients: Array) -> Sums:
-        row, col, _ = form.terms
-        affine = accumulate(row, curved[col], form.size) == 0
-        shrinking = form.growth(of_sizes) * trace.z[form.pattern.col] < 0
+        affine = form.bound(curved + 0.0) == 0
+        shrinking = form.shrinking(of_sizes, trace.z)
         return Sums(Sparse(form.pattern, gradients), abs(form.value(fixed)), affine, shrinking)
 
     found = []

@@ -230,6 +230,18 @@ elementwise(
 )
 
 
+class ShiftedExp(Exp):  # type: ignore[misc, valid-type]
+    """The terms of log_sum_exp. The setting is the length of a use's sums."""
+
+    def __init__(self, sizes: Sequence[int], data: Sequence[Any]) -> None:
+        super().__init__(sizes, data)
+        self.lengths = np.repeat(data, np.array(sizes) // data)
+
+
+class LogOfSum(Log):  # type: ignore[misc, valid-type]
+    """Of those terms."""
+
+
 class Checkpoint(Operation):
     """The identity. Its error is that of a stable method: a few roundings of its coordinates.
 

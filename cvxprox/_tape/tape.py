@@ -58,6 +58,8 @@ class _Gradients:
         self.starts, self.counts = np.zeros((2, slots), dtype=np.intp)
         self.col = np.arange(self.n)
         self.starts[coordinates], self.counts[coordinates] = self.col, 1
+        self.of_coordinates = np.full(slots, -1, dtype=np.int32)  # the coordinate of a slot
+        self.of_coordinates[coordinates] = self.col
 
     def extend(self, slots: Array, pattern: Pattern) -> slice:
         first = len(self.col)
@@ -74,17 +76,29 @@ class _Linear:
         if not val.all():
             row, col, val = (part[val != 0] for part in (row, col, val))
         self.size, self.terms = form.size, (row, col, val)
-        counts = gradients.counts[col] * (row < active)
-        if len(val) > _MANY and counts.max() == 1:
-            term = counts.nonzero()[0]
-            self._source = gradients.starts[col[term]]
-        else:
-            term, self._source = ragged(gradients.starts[col], counts)
-        self._factor = val[term]
         self._matrices: dict[bool, sp.coo_array] = {}  # of the coefficients, and of their sizes
-        self.pattern, self._landing = Pattern.of(
-            row[term], gradients.col[self._source], (form.size, gradients.n)
-        )
+        self._fixed: Array | None = None  # the part of a large Jacobian that never changes
+        shape, fixed = (form.size, gradients.n), None
+        if active < form.size:
+            row, col, val = (part[row < active] for part in self.terms)
+        if len(val) > _MANY:
+            columns = gradients.of_coordinates[col]
+            is_fixed, rest = columns >= 0, np.flatnonzero(columns < 0)
+            fixed = val[is_fixed], row.astype(np.int32)[is_fixed], columns[is_fixed]
+            row, col, val = row[rest], col[rest], val[rest]
+        term, self._source = ragged(gradients.starts[col], gradients.counts[col])
+        self._factor, row, col = val[term], row[term], gradients.col[self._source]
+        self.pattern, self._landing = Pattern.of(row, col, shape)
+        if fixed and len(fixed[0]):
+            self._add_fixed(sp.csr_array((fixed[0], fixed[1:]), shape=shape))
+
+    def _add_fixed(self, fixed: sp.csr_array) -> None:
+        varying = self.pattern
+        self.pattern, self._fixed = Sparse.from_csr(fixed)
+        if len(varying):
+            self.pattern, ours, theirs = self.pattern.union(varying)
+            self._landing, self._fixed = theirs[self._landing], np.zeros(len(self.pattern))
+            self._fixed[ours] = fixed.data
 
     def value(self, slots: Array) -> Array:
         return self._times(self.terms[2], slots)
@@ -108,12 +122,21 @@ class _Linear:
         return self._matrices[is_plain]
 
     def jacobian(self, gradients: Array) -> Array:
-        return accumulate(self._landing, self._factor * gradients[self._source], len(self.pattern))
+        if self._fixed is not None and not len(self._source):
+            return self._fixed
+        values = accumulate(
+            self._landing, self._factor * gradients[self._source], len(self.pattern)
+        )
+        return values if self._fixed is None else np.add(values, self._fixed, out=values)
 
-    def growth(self, gradients: Array) -> Array:
-        """The Jacobian of the sum of the terms' sizes, from the gradients of the slots' sizes."""
-        terms = abs(self._factor) * gradients[self._source]
-        return accumulate(self._landing, terms, len(self.pattern))
+    def shrinking(self, gradients: Array, z: Array) -> Array:
+        """By entry, whether its terms fall as the coordinate grows, from the gradients of sizes."""
+        col = self.pattern.col[self._landing]
+        terms = abs(self._factor) * gradients[self._source] * np.sign(z[col])
+        if not (terms < 0).any():
+            return np.zeros(len(self.pattern), dtype=bool)
+        growth = accumulate(self._landing, terms, len(self.pattern))
+        return growth + (0 if self._fixed is None else abs(self._fixed)) < 0
 
     def pull_back(self, weights: Array, slots: int) -> Array:
         return self._transposed_times(self.terms[2], weights, slots)
@@ -123,7 +146,9 @@ class _Linear:
         """Of the coefficients. The error of a long sum grows with the root of its length."""
         row, col, val = self.terms
         across, down = (np.maximum(np.sqrt(np.bincount(index)) / 4, 1) for index in (row, col))
-        return abs(val) * np.maximum(across[row], down[col])
+        sizes = across[row]
+        np.maximum(sizes, down[col], out=sizes)
+        return np.abs(np.multiply(sizes, val, out=sizes), out=sizes)
 
     def bound(self, slots: Array) -> Array:
         """The rounding bound of each entry, from those of the slots."""

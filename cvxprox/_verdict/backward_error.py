@@ -9,10 +9,8 @@ import math
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from .._linalg.sparse import Array, accumulate, finite, largest
+from .._linalg.sparse import Array, accumulate, components, finite, largest
 from .._model.program import Point
 from .._tape.rounding import Rounding, with_floor
 from .tolerances import CANCELLED, CERTAIN, PRECISION
@@ -61,13 +59,11 @@ class BackwardError:
     def _defined_sizes(self) -> Array:
         """An auxiliary coordinate, such as a fit's residual, has the rounding of its definition."""
         model, (pattern, slopes) = self.point.model, self.point.jacobian
-        defines = (
-            (pattern.col >= model.variables) & model.rows.equality[pattern.row] & (slopes != 0)
-        )
+        defines = np.flatnonzero(pattern.col >= model.variables)
+        defines = defines[model.rows.equality[pattern.row[defines]] & (slopes[defines] != 0)]
         sizes = np.full(model.n, np.inf)
-        np.minimum.at(
-            sizes, pattern.col[defines], (self.row_bounds[pattern.row] / abs(slopes))[defines]
-        )
+        bounds = self.row_bounds[pattern.row[defines]] / abs(slopes[defines])
+        np.minimum.at(sizes, pattern.col[defines], bounds)
         return finite(sizes)
 
     def _inherited(self) -> Array:
@@ -104,8 +100,7 @@ class BackwardError:
         (pattern, values), rows = self.point.jacobian, self.point.model.rows
         (m, n), used = pattern.shape, (self.y_sizes[pattern.row] > 0) & (values != 0)
         node = n + rows.uniform(np.arange(m))  # a cone's rows are one
-        links = (np.ones(used.sum()), (pattern.col[used], node[pattern.row[used]]))
-        count, block = connected_components(sp.coo_array(links, shape=(n + m,) * 2), directed=False)
+        count, block = components(pattern, used, node)
         return count, block[:n], block[node]
 
     @cached_property

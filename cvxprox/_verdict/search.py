@@ -181,12 +181,13 @@ def _is_tolerable(judgement: Judgement, share: float = 1.0) -> bool:
 def _pruned(judgement: Judgement) -> Judgement:
     """Without the multipliers that nothing balances, which are noise if the point is a solution."""
     point, y = judgement.point, judgement.y
-    pattern, values = point.jacobian
+    pattern, _ = slopes = point.jacobian.absolute()
     for _ in range(_PRUNINGS):
         stationarity = abs(point.stationarity(y))
-        pulls = abs(values * y[pattern.row])
-        terms = accumulate(pattern.col, pulls, len(point.z))
-        unbalanced = stationarity > np.maximum(judgement.noise, FAINTEST * terms)
+        terms = slopes.transposed_times(abs(y))
+        if not (unbalanced := stationarity > np.maximum(judgement.noise, FAINTEST * terms)).any():
+            break
+        pulls = slopes.values * abs(y)[pattern.row]
         is_idle = unbalanced[pattern.col] & (pulls > 0) & (pulls <= 10 * stationarity[pattern.col])
         if not is_idle.any():
             break

@@ -19,7 +19,8 @@ from ..shared.session import Session
 from ..shared.start import Start, read_start
 from .engine import convex
 
-_SMOOTH = (cp.logistic, cp.exp, cp.log, cp.log1p, cp.entr)  # whose cones would hide their maps
+# Their cones would hide their proximal maps.
+_SMOOTH = (cp.logistic, cp.exp, cp.log, cp.log1p, cp.entr, cp.kl_div, cp.rel_entr, cp.log_sum_exp)
 _LARGE = 400  # entries of a variable or an atom, below which any solver is quick
 _VERDICTS = 3
 
@@ -27,7 +28,10 @@ _prices: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # of the last so
 
 
 def convex_recipe(source: Source) -> Recipe:
-    sizes = [atom.size for atom in source.survey.nonlinear if isinstance(atom, _SMOOTH)]
+    atoms = source.survey.nonlinear
+    if any(isinstance(atom, cp.log_det) and atom.args[0].size >= _LARGE / 2 for atom in atoms):
+        return Recipe(first_order=True)
+    sizes = [max(atom.size, atom.args[0].size) for atom in atoms if isinstance(atom, _SMOOTH)]
     return Recipe(conic=sum(sizes) < _LARGE)
 
 

@@ -9,6 +9,7 @@ and the SDPNAL of Zhao, Sun and Toh (2010).
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from ..._linalg.budget import check_time
 from ..._linalg.sparse import Array
 from ..._model.program import Program
 from ..._verdict.residuals import Iterate
-from ..._verdict.tolerances import EPSILON
+from ..._verdict.tolerances import EPSILON, INACCURATE
+from .central_path import CentralPath, Units
 from .pieces import Kink
 from .splitting import Image, Splitting
 from .system import System
@@ -28,26 +30,33 @@ _MOST_OUTER, _MOST_INNER, _MOST_STEPS = 60, 40, 400
 _LONGEST = 1e7  # step, against the first
 _DUAL_WEIGHT = 3.0  # of the first proximal term in the multipliers
 _WARM = 300.0  # the first step of a warm run
+_NEAR = 1e4  # and that of one from the central path
 _INEXACT = 0.1  # of a step's length, for its error (Rockafellar, 1976)
 _BALANCE = 10.0  # by which one residual may exceed the other before its step alone grows
 _NEARLY = 50.0  # times the target, where rounding may stop the fall of the residuals
+_PATIENCE, _PROGRESS = 8, 0.7  # so many of them have to shrink the error to this share
+_NOISE = 10 * EPSILON
 _SEARCHES = 30
 _WORTHWHILE = 20_000  # dense entries, or coordinates that few rows tie together
+_FEW = 2500  # rows
+_CENTRAL, _MOST_CENTRAL = 1e-11, 60  # the error at which the central path is left, and its steps
 _SMALL_MATRIX = 400  # entries of a semidefinite cone that Clarabel is quicker on
 
 
 class Semismooth:
     def __init__(self, program: Program) -> None:
         """Raises `Unread` if the model is not of this kind, or if a conic solver is quicker."""
-        model = program.model
         self._program = program
-        self._splitting = splitting = Splitting(Terms(program.on(model.origin())))
+        self._splitting = splitting = Splitting(Terms(program.on(program.model.origin())))
         self._system = system = System(splitting)
         if system.is_iterative:
-            is_worthwhile = max(cone.sizes.max() for cone in model.rows.cones) > _SMALL_MATRIX
+            sizes = zip(splitting.places, splitting.pieces, strict=True)
+            is_worthwhile = any(p and p.is_spectral and len(at) > _SMALL_MATRIX for at, p in sizes)
+            is_worthwhile |= system.entries > _WORTHWHILE
         else:
             is_wide = system.shape[1] > max(_WORTHWHILE / 10, 10 * system.shape[0])
-            is_worthwhile = system.dense_entries > _WORTHWHILE or is_wide
+            is_worthwhile = self._is_polyhedral and system.is_banded and system.shape[0] > _FEW
+            is_worthwhile |= system.entries > _WORTHWHILE or (is_wide and system.shape[0] < _FEW)
         if not is_worthwhile:
             raise Unread("it is small or sparse")
         self._rows, self._columns = system.equilibrating(splitting.uniform)
@@ -75,7 +84,10 @@ class Semismooth:
         is_warm = prices is not None and len(prices) == system.shape[0]
         self.prices = prices if prices is not None and is_warm else np.zeros(system.shape[0])
         step = dual_step = _WARM if is_warm else 1.0
+        if not is_warm and self._is_polyhedral:
+            x, step, dual_step = self._by_central_path(), _NEAR, _NEAR
         target, error = _ACCURACY * self._program.tol, np.inf
+        enough = _NEARLY * target
         for _ in range(_MOST_OUTER):
             before = self.steps
             image, gradient, primal, dual = self._proximal_step(x, step, dual_step, target)
@@ -83,7 +95,7 @@ class Semismooth:
             if not np.isfinite(primal + dual) or self.steps > _MOST_STEPS:
                 return
             error, before_last = max(primal, dual), error
-            if error <= target or before_last / 2 < error <= _NEARLY * target:
+            if error <= target or before_last / 2 < error <= enough:
                 yield self._iterate(image, gradient, step)
                 target /= 30
             # Each step grows while its own residual matters, and as fast as Newton's method allows.
@@ -92,8 +104,33 @@ class Semismooth:
             )
             if dual > primal / _BALANCE or growth < 1:
                 step = min(step * growth, _LONGEST)
+            step = min(step, max(error / _NOISE, _WARM * 10))  # as x has a long step's rounding
             if primal > dual / _BALANCE or growth < 1:
                 dual_step = min(dual_step * growth, _LONGEST**2)
+
+    @property
+    def _is_polyhedral(self) -> bool:
+        """Whether there are only kinks and squares, and kinks in the rows, with few squares."""
+        splitting, m = self._splitting, self._system.shape[0]
+        has_kinks = all(piece is None or isinstance(piece, Kink) for piece in splitting.pieces)
+        in_rows = np.count_nonzero(splitting.curvature[-splitting.new :] == 0) * (splitting.new > 0)
+        return has_kinks and (2 * np.count_nonzero(splitting.curvature) < m or 2 * in_rows > m)
+
+    def _by_central_path(self) -> Array:
+        sizes = self._length * np.sqrt(self._columns), self._length / np.sqrt(self._rows)
+        path = CentralPath(self._splitting, self._system, Units(*sizes, self._length * self._force))
+        x, errors = 0 * self._columns, [np.inf] * _PATIENCE
+        for point, prices, error in islice(path, _MOST_CENTRAL):
+            self.steps += 1
+            if error < min(errors):
+                x, self.prices = point, prices
+            patience = _PATIENCE if min(errors) > self._program.tol else 1
+            if error <= _CENTRAL or not error < _PROGRESS * errors[-patience]:
+                break
+            errors.append(error)
+        if INACCURATE < min(errors) < np.inf:
+            raise Unread("it may have no solution")
+        return x
 
     def _proximal_step(
         self, centre: Array, step: float, dual_step: float, target: float
@@ -124,7 +161,7 @@ class Semismooth:
                 or count == _MOST_INNER
             ):
                 break
-            d = system.solve(image, damping, slope, min(1e-2, max(primal**0.5, 1e-5)))
+            d = system.solve(image.slope, damping, slope, min(1e-2, max(primal**0.5, 1e-5)))
             pull = system.transposed_times(d)
             rest = (splitting.offset - damping * (self.prices - anchor)) @ d, (damping * d) @ d
             t, image = self._search(centre, steps, (gradient, pull), float(slope @ d), rest)

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.special import wrightomega
 
-from ..._cones import Cone
-from ..._cones.semidefinite import triangle
 from ..._linalg.roots import increasing_root
 from ..._linalg.sparse import Array
 from ..._tape.operations import Operation
@@ -36,6 +34,7 @@ class Piece(ABC):
     """A function of a vector."""
 
     is_separable = True  # so that bounds and unequal steps do not change its map's form
+    is_spectral = False  # whether that map's derivative is only known by its products
 
     @abstractmethod
     def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
@@ -95,21 +94,47 @@ class Smooth(Piece):
         return np.exp(self._last)
 
 
-class _InCone(Piece):
-    """The constraint that u lies in some cones of one kind."""
+class _ByRuns(Piece):
+    """A sum of functions of consecutive runs of entries, of these `sizes`."""
 
     is_separable = False
 
-    def __init__(self, cone: Cone) -> None:
-        self.cone = cone
+    def __init__(self, sizes: Array) -> None:
+        self.sizes, self.heads = sizes, sizes.cumsum() - sizes
+        self.owner = np.arange(len(sizes)).repeat(sizes)
 
     def uniform(self, sizes: Array) -> Array:
-        return np.maximum.reduceat(sizes, self.cone.heads)[self.cone.owner]
+        return np.maximum.reduceat(sizes, self.heads)[self.owner]
 
 
-class InSecondOrder(_InCone):
+class LogSumExp(_ByRuns):
+    """With a weight for each run."""
+
+    def __init__(self, sizes: Array, weights: Array) -> None:
+        super().__init__(sizes)
+        self._weights = weights
+
     def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
-        heads, owner = self.cone.heads, self.cone.owner
+        """The moves q = v - u add up to the step, and log q + q = v + log(step) - LogSumExp(u)."""
+        heads, owner, step = self.heads, self.owner, t[self.heads] * self._weights
+        shifted = v - np.maximum.reduceat(v, heads)[owner]
+
+        def balance(level: Array) -> tuple[Array, Array]:
+            q = wrightomega(shifted - level[owner])
+            return step - np.add.reduceat(q, heads), np.add.reduceat(q / (1 + q), heads)
+
+        low, high = (-share - np.log(share) for share in (step, step / self.sizes))
+        moves = wrightomega(shifted - increasing_root(balance, low, high, low)[owner])
+        shares = moves / (1 + moves)
+        columns = sp.csc_array((shares, np.arange(len(v)), np.append(heads, len(v))))
+        return v - moves, Derivative(1 / (1 + moves), columns, 1 / np.add.reduceat(shares, heads))
+
+
+class InSecondOrder(_ByRuns):
+    """The constraint that each run lies in its cone."""
+
+    def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
+        heads, owner = self.heads, self.owner
         tail = v.copy()
         tail[heads] = 0.0
         norm, head = np.sqrt(np.add.reduceat(tail * tail, heads)), v[heads]
@@ -122,60 +147,7 @@ class InSecondOrder(_InCone):
         ray = (tail / norm[owner])[entries] / np.sqrt(2)
         is_head = entries == heads[owner[entries]]
         values = np.concatenate([ray + is_head / np.sqrt(2), ray - is_head / np.sqrt(2)])
-        pointers = np.append(0, np.tile(self.cone.sizes[is_split], 2).cumsum())
+        pointers = np.append(0, np.tile(self.sizes[is_split], 2).cumsum())
         columns = sp.csc_array((values, np.tile(entries, 2), pointers), (len(v), len(pointers) - 1))
         weights = np.concatenate([1 - share[is_split], -share[is_split]])
         return u, Derivative(share[owner], columns, weights)
-
-
-class InSemidefinite(_InCone):
-    def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
-        spectra = [_Spectrum(part) for part in np.split(v, self.cone.heads[1:])]
-
-        def product(w: Array) -> Array:
-            parts = zip(spectra, np.split(w, self.cone.heads[1:]), strict=True)
-            return np.concatenate([spectrum.derivative(part) for spectrum, part in parts])
-
-        u = np.concatenate([spectrum.projection() for spectrum in spectra])
-        guess = np.array([spectrum.mean_slope for spectrum in spectra])[self.cone.owner]
-        return u, Derivative(guess, product=product)
-
-
-class _Spectrum:
-    """Of one matrix. The cost of a product follows the lesser of its two ranks."""
-
-    def __init__(self, entries: Array) -> None:
-        self._order = order = int(np.sqrt(2 * len(entries)))
-        self._places, self._upper, self._weight = _layout(order)
-        self._values, self._vectors = np.linalg.eigh(self._matrix(entries))
-        values, count = self._values, int(np.count_nonzero(self._values > 0))
-        self._is_flipped = 2 * count > order
-        kept = (values <= 0) if self._is_flipped else (values > 0)
-        self._kept = self._vectors[:, kept]
-        own = values[kept, None]
-        self._slopes = np.where(kept, 0.5, own / (own - values))
-        mean = 2 * float(self._slopes.sum()) / order**2
-        self.mean_slope = max(1 - mean if self._is_flipped else mean, 1 / order**2)
-
-    def _matrix(self, entries: Array) -> Array:
-        return (entries / self._weight)[self._places]
-
-    def projection(self) -> Array:
-        is_positive = self._values > 0
-        factor = self._vectors[:, is_positive] * np.sqrt(self._values[is_positive])
-        return (factor @ factor.T).ravel()[self._upper] * self._weight
-
-    def derivative(self, entries: Array) -> Array:
-        inner = self._slopes * (self._kept.T @ self._matrix(entries) @ self._vectors)
-        half = self._kept @ (inner @ self._vectors.T)
-        change = (half + half.T).ravel()[self._upper] * self._weight
-        return entries - change if self._is_flipped else change
-
-
-@cache
-def _layout(order: int) -> tuple[Array, Array, Array]:
-    """The stored entry at each place of a matrix, the place of each entry, and its weight."""
-    row, col, weight = triangle(order)
-    places = np.empty((order, order), dtype=np.intp)
-    places[row, col] = places[col, row] = np.arange(len(row))
-    return places, row * order + col, weight

@@ -18,13 +18,28 @@ from .terms import Term, Terms
 _ALIKE = 1e-12  # curvatures within one cone
 
 
+class Slope(NamedTuple):
+    """The derivative of the proximal map in the gradient that is subtracted from the centre."""
+
+    diagonal: Array
+    others: list[tuple[Array, Array, Derivative]]  # its other parts, with their places and steps
+
+    def times(self, vector: Array) -> Array:
+        change = self.diagonal * vector
+        for places, steps, (_, columns, weights, product) in self.others:
+            if product:
+                change[places] = steps * product(vector[places])
+            elif columns is not None:
+                change[places] += steps * (columns @ (weights * (columns.T @ vector[places])))
+        return change
+
+
 class Image(NamedTuple):
     """The proximal map's value, and what is known of it there."""
 
     x: Array
-    slopes: list[Array]  # the subgradients of the terms' pieces
-    diagonal: Array  # of the derivative in the gradient that is subtracted from the centre
-    others: list[tuple[Array, Array, Derivative]]  # its other parts, with their places and steps
+    subgradients: list[Array]  # of the terms' pieces
+    slope: Slope
 
 
 class Splitting:
@@ -99,7 +114,8 @@ class Splitting:
     def _assemble(self) -> None:
         factor, shift, new = self._factor, self._shift, self._size - self._n
         matrix = sp.csr_array(sp.vstack([matrix for matrix, _ in self._rows], format="csr"))
-        matrix.data = matrix.data / factor[matrix.indices]
+        if (factor != 1).any():
+            matrix.data = matrix.data / factor[matrix.indices]
         self.offset = np.concatenate([offset for _, offset in self._rows]) - matrix @ shift
         self.matrix, self.new = matrix, new  # the last rows define the new coordinates
         curvature = self._curvature / factor**2
@@ -135,7 +151,7 @@ class Splitting:
         if len(self.boxed.row):
             diagonal *= (self.lower < x) & (x < self.upper)
             x = np.minimum(np.maximum(x, self.lower), self.upper)
-        return Image(x, slopes, diagonal, others)
+        return Image(x, slopes, Slope(diagonal, others))
 
     def raised(self, z: Array) -> Array:
         """x for the model's coordinates."""
@@ -144,7 +160,7 @@ class Splitting:
 
     def lowered(self, image: Image, prices: Array, gradient: Array) -> tuple[Array, Array]:
         """The model's z and multipliers, from an image and the `gradient` A'prices that made it."""
-        x, slopes, (_, column, _, limit) = image.x, list(image.slopes), self.boxed
+        x, slopes, (_, column, _, limit) = image.x, list(image.subgradients), self.boxed
         z = (x[: self._n] - self._shift) / self._factor
         is_held = x[column] == self._limits
         z[column[is_held]] = limit[is_held]
@@ -155,7 +171,8 @@ class Splitting:
                 slopes[k] = np.where(
                     (u > 0) & (piece.slopes < np.inf), piece.slopes, inside * (u >= 0)
                 )
-        z, y = self.terms.completed(z, prices[: len(self.terms.equalities)], slopes)
+        arguments = [x[places] for places in self.places]
+        z, y = self.terms.completed(z, prices[: len(self.terms.equalities)], arguments, slopes)
         y[self.copied.row] = slopes[-2]
         return z, y
 

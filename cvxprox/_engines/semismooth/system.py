@@ -3,148 +3,182 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas, cho_factor, cho_solve, lu_factor, lu_solve
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..._linalg.definite import BAND, Solve, by_schur, by_woodbury, definite_solver
 from ..._linalg.sparse import Array
-from .pieces import InSecondOrder, InSemidefinite
-from .splitting import Image, Splitting
+from .splitting import Slope, Splitting
 from .terms import Unread
 
-Solve = Callable[[Array], Array]
-
-_DENSE = 0.1  # the share of entries from which a column goes through BLAS
-_FEWEST = 20  # entries of such a column
-_LARGEST = 2500  # order of a dense system
+_DENSE = 0.1  # the share of entries from which a block goes through BLAS
+_FEWEST = 20  # entries of a column of that block
+_THIN = 4  # entries of a column that leaves A W A' sparse
+_LOCAL = 30  # the same for the entries of a cone
+_LARGEST = 4000  # order of a dense system
+_MOST_ENTRIES = 1e8  # of a dense array beside the data
 _MOST_PRODUCTS = 200
-_SAFE = 1e-14  # of the diagonal, which keeps a Cholesky factor from failing by rounding
 
 
 class System:
-    """A as its dense columns and the rest."""
+    """A as a dense block, on some rows and columns, and the sparse rest."""
 
     def __init__(self, splitting: Splitting) -> None:
         matrix, new = splitting.matrix, splitting.new
-        m, n = matrix.shape
-        is_dense = np.bincount(matrix.indices, minlength=n) >= max(_DENSE * m, _FEWEST)
-        self._columns, is_in = np.flatnonzero(is_dense), is_dense[matrix.indices]
-        row = np.arange(m).repeat(np.diff(matrix.indptr))
-        self._dense = np.zeros((len(self._columns), m))  # transposed
-        self._dense[(is_dense.cumsum() - 1)[matrix.indices[is_in]], row[is_in]] = matrix.data[is_in]
-        places = np.r_[row[~is_in], m - new : m], np.r_[matrix.indices[~is_in], n : n + new]
-        values = np.concatenate([matrix.data[~is_in], -np.ones(new)])
+        (m, n), col = matrix.shape, matrix.indices
+        counts = np.bincount(col, minlength=n)
+        is_long, row = (
+            counts >= _FEWEST,
+            np.arange(m, dtype=col.dtype).repeat(np.diff(matrix.indptr)),
+        )
+        is_in = is_long[col]
+        in_long = np.diff(np.append(0, is_in.cumsum(dtype=col.dtype))[matrix.indptr])
+        is_full = in_long >= max(_DENSE * is_long.sum(), 1)
+        is_long &= counts >= _DENSE * is_full.sum()
+        is_long &= is_full.any()
+        self._rows, self._columns = np.flatnonzero(is_full), np.flatnonzero(is_long)
+        self._other_rows = np.flatnonzero(~is_full)
+        is_in = is_long[col] & is_full.repeat(np.diff(matrix.indptr))
+        # The entries that are not in the block land in a spare row or column of it.
+        spare = [np.where(mask, mask.cumsum() - 1, mask.sum()) for mask in (is_long, is_full)]
+        block = np.zeros((len(self._columns) + 1, len(self._rows) + 1))
+        block[spare[0][col], spare[1][row]] = matrix.data
+        self._dense = block[:-1, :-1]  # transposed
+        rest = np.flatnonzero(~is_in)
+        places = np.r_[row[rest], m - new : m], np.r_[col[rest], n : n + new]
+        values = np.concatenate([matrix.data[rest], -np.ones(new)])
         self._sparse = sp.csc_array((values, places), shape=(m, n + new))
         self._sparse_transposed, self._squares = self._sparse.T, self._sparse.power(2)
-        self._is_diagonal = np.diff(self._sparse.indptr).max() <= 1
-        self.is_iterative = any(isinstance(piece, InSemidefinite) for piece in splitting.pieces)
-        self.shape, self.dense_entries = (m, n + new), self._dense.size
-        cones = sum(len(p.cone.sizes) for p in splitting.pieces if isinstance(p, InSecondOrder))
-        is_thin = self._is_diagonal and len(self._columns) + 2 * cones <= _LARGEST
-        if not (m <= _LARGEST or is_thin or self.is_iterative):
-            raise Unread("its rows are many and sparse")
+        self._counts = np.diff(self._sparse.indptr)
+        self._is_wide = self._counts > _THIN  # the columns that would fill A W A'
+        self._is_wide[self._columns] = True
+        self._is_diagonal = self._counts[~self._is_wide].max(initial=0) <= 1
+        self.is_iterative = any(piece and piece.is_spectral for piece in splitting.pieces)
+        self.shape = m, n + new
+        self.entries = int(
+            counts[self._is_wide[:n]].sum()
+        )  # that a sparse factor would suffer from
+        order = min(int(self._is_wide.sum()), len(self._rows) or m)
+        if not self.is_iterative and (order > _LARGEST or order * m > _MOST_ENTRIES):
+            raise Unread("its rows and its columns are both many")
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether each column only meets rows that are next to each other."""
+        ends = self._sparse.indptr[self._counts.nonzero()[0] + np.arange(2)[:, None]]
+        spans = self._sparse.indices[ends[1] - 1] - self._sparse.indices[ends[0]]
+        return not self._is_wide.any() and spans.max(initial=0) <= BAND
 
     def times(self, x: Array) -> Array:
-        return self._sparse @ x + x[self._columns] @ self._dense
+        product = self._sparse @ x
+        product[self._rows] += x[self._columns] @ self._dense
+        return product
 
     def transposed_times(self, y: Array) -> Array:
         product = self._sparse_transposed @ y
-        product[self._columns] += self._dense @ y
+        product[self._columns] += self._dense @ y[self._rows]
         return product
 
     def equilibrating(self, uniform: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The squares of factors for the rows and the columns that bring their norms near 1."""
-        dense, rows, columns = self._dense**2, np.ones(self.shape[0]), np.ones(self.shape[1])
+        rows, columns = np.ones(self.shape[0]), np.ones(self.shape[1])
         for _ in range(2):
             norms = self._squares.T @ rows
-            norms[self._columns] += dense @ rows
+            norms[self._columns] += np.einsum(
+                "ij,ij,j->i", self._dense, self._dense, rows[self._rows]
+            )
             norms = uniform(norms)
             columns = 1 / np.where(norms > 0, norms, 1.0)
-            norms = self._squares @ columns + columns[self._columns] @ dense
+            norms = self._diagonal(columns)
             rows = 1 / np.where(norms > 0, norms, 1.0)
         return rows, columns
 
-    def solve(self, image: Image, damping: Array, right: Array, accuracy: float) -> Array:
+    def _diagonal(self, weights: Array) -> Array:
+        diagonal, dense = self._squares @ weights, self._dense
+        diagonal[self._rows] += np.einsum("ij,ij,i->j", dense, dense, weights[self._columns])
+        return diagonal
+
+    def solve(self, slope: Slope, damping: Array, right: Array, accuracy: float) -> Array:
+        """With `slope` for W and `damping` for E."""
         if not self.is_iterative:
-            return self._factored(image, damping)(right)
-        diagonal = self._squares @ image.diagonal + damping
-        diagonal += image.diagonal[self._columns] @ self._dense**2
+            return self.factored(slope, damping)(right)
 
         def product(d: Array) -> Array:
-            pull = self.transposed_times(d)
-            change = image.diagonal * pull
-            for places, steps, (_, columns, weights, exact) in image.others:
-                if exact:
-                    change[places] = steps * exact(pull[places])
-                elif columns is not None:
-                    change[places] += steps * (columns @ (weights * (columns.T @ pull[places])))
-            return self.times(change) + damping * d
+            return scale * self.times(slope.times(self.transposed_times(scale * d))) + soft * d
 
         # In the scale of its diagonal, the residual means the same in every row.
-        scale, shape = diagonal**-0.5, (len(right),) * 2
-        operator = LinearOperator(shape, lambda d: scale * product(scale * d), dtype=float)
+        scale = (self._diagonal(slope.diagonal) + damping) ** -0.5
+        soft, operator = damping * scale**2, LinearOperator((len(right),) * 2, product, dtype=float)
         return scale * cg(operator, scale * right, rtol=accuracy, maxiter=_MOST_PRODUCTS)[0]
 
-    def _factored(self, image: Image, damping: Array) -> Solve:
-        """Of the whole matrix or, by Woodbury's identity, of its part of low rank."""
-        weights, m = image.diagonal[self._columns], self.shape[0]
-        active = np.flatnonzero(weights)
-        factor = self._dense[active]
-        factor *= np.sqrt(weights[active])[:, None]
-        extra, signs = self._low_rank(image)
-        if self._is_diagonal and len(factor) + len(extra) < m:
-            diagonal = self._squares @ image.diagonal + damping
-            return _by_woodbury(diagonal, factor, extra, signs)
-        used = np.flatnonzero(image.diagonal)
-        sparse = self._sparse[:, used]
-        matrix = (sparse * image.diagonal[used] @ sparse.T).toarray(order="F")
-        if len(factor):
-            matrix = blas.dsyrk(1.0, factor.T, 1.0, matrix, lower=True, overwrite_c=True)
-        if len(extra):
-            matrix += (extra.T * signs) @ extra
-        matrix[np.diag_indices(m)] += damping + _SAFE * m * abs(matrix.diagonal())
-        return partial(cho_solve, _cholesky(matrix), check_finite=False)
+    def factored(self, slope: Slope, damping: Array) -> Solve:
+        """By a dense system in the wide columns that are active, or else in the dense rows."""
+        weights, is_active = slope.diagonal, slope.diagonal > 0
+        local, extra, signs = self._of_cones(slope)
+        wide = np.flatnonzero(is_active & self._is_wide)
+        if len(wide) + len(extra) < (len(self._rows) or self.shape[0]):
+            if self._is_diagonal and local is None:
+                base = self._squares @ (weights * ~self._is_wide) + damping
+            else:
+                base = self._normal(weights * ~self._is_wide, damping, local)
+            factor = self._scaled_columns(wide, weights, len(extra) > 0 or base.ndim > 1)
+            factor = np.vstack([factor, extra]) if len(extra) else factor
+            base = definite_solver(base) if base.ndim > 1 else base
+            return by_woodbury(base, factor, np.concatenate([np.ones(len(wide)), signs]))
+        normal, used = self._normal(weights, damping, local), is_active[self._columns]
+        if not len(self._rows):
+            return by_woodbury(definite_solver(normal), extra, signs)
+        columns, others = self._columns[used], self._other_rows
+        roots = np.sqrt(weights[columns])
+        factor = self._dense[used] * roots[:, None]
+        core = factor.T @ factor + normal[self._rows][:, self._rows].toarray()
+        if not len(others):
+            return definite_solver(core + (extra.T * signs) @ extra if len(extra) else core)
+        coupling = (self._sparse[:, columns][others] * roots) @ factor
+        coupling += normal[others][:, self._rows].toarray()
+        solve = by_schur(core, coupling, normal[others][:, others], (self._rows, others))
+        return by_woodbury(solve, extra, signs)
 
-    def _low_rank(self, image: Image) -> tuple[Array, Array]:
-        """The rows and signs whose outer products the cones add to the matrix."""
-        rows, signs = [np.zeros((0, self.shape[0]))], [np.zeros(0)]
-        for places, steps, (_, columns, weights, _) in image.others:
+    def _normal(self, weights: Array, damping: Array, local: Any) -> sp.csr_array:
+        """What the sparse part adds to the matrix."""
+        used = np.flatnonzero(weights)
+        columns = self._sparse[:, used]
+        columns.data *= np.sqrt(weights[used]).repeat(self._counts[used])
+        normal = columns @ columns.T + sp.diags_array(damping)
+        return sp.csr_array(normal if local is None else normal + local)
+
+    def _scaled_columns(self, chosen: Array, weights: Array, as_array: bool) -> Any:
+        """One in each row, times the roots of their weights."""
+        roots, is_dense = np.sqrt(weights[chosen]), np.isin(chosen, self._columns)
+        if is_dense.all() and len(self._rows) == self.shape[0]:
+            factor = self._dense[self._columns.searchsorted(chosen)]
+        elif as_array or len(self._rows):
+            factor = self._sparse_transposed[chosen].toarray()
+            dense = self._dense[self._columns.searchsorted(chosen[is_dense])]
+            factor[np.ix_(is_dense, self._rows)] = dense
+        else:
+            return sp.diags_array(roots) @ self._sparse_transposed[chosen]
+        factor *= roots[:, None]
+        return factor
+
+    def _of_cones(self, slope: Slope) -> tuple[Any, Array, Array]:
+        """Their outer products: the sum of the sparse ones, and the others' rows and signs."""
+        local, rows, signs = None, [np.zeros((0, self.shape[0]))], [np.zeros(0)]
+        for places, steps, (_, columns, weights, _) in slope.others:
             assert columns is not None and weights is not None
-            sizes = np.sqrt(steps[columns.indices] * abs(weights).repeat(np.diff(columns.indptr)))
+            counts = np.diff(columns.indptr)
+            sizes = np.sqrt(steps[columns.indices] * abs(weights).repeat(counts))
             arrays = (columns.data * sizes, places[columns.indices], columns.indptr)
             spread = sp.csr_array(arrays, shape=(len(weights), self.shape[1]))
-            through_dense = spread[:, self._columns] @ self._dense
-            rows.append((spread @ self._sparse_transposed).toarray() + through_dense)
+            images = spread @ self._sparse_transposed
+            if counts.max(initial=0) <= _LOCAL and not self._is_wide[places].any():
+                products = images.T @ (sp.diags_array(np.sign(weights)) @ images)
+                local = products if local is None else local + products
+                continue
+            rows.append(images.toarray())
+            rows[-1][:, self._rows] += spread[:, self._columns] @ self._dense
             signs.append(np.where(weights < 0, -1.0, 1.0))
-        return np.vstack(rows), np.concatenate(signs)
-
-
-def _cholesky(matrix: Array) -> tuple[Array, bool]:
-    return cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
-
-
-def _by_woodbury(diagonal: Array, factor: Array, extra: Array, signs: Array) -> Solve:
-    """For diag(diagonal) + factor'factor + extra' diag(signs) extra. It overwrites `factor`."""
-    scale = diagonal**-0.5
-    factor = np.vstack([factor, extra]) if len(extra) else factor
-    if not len(factor):
-        return lambda right: right / diagonal
-    factor *= scale
-    signs = np.concatenate([np.ones(len(factor) - len(extra)), signs])
-    core = factor @ factor.T
-    core[np.diag_indices(len(core))] += signs + _SAFE * core.diagonal()
-    if len(extra):
-        inner = partial(lu_solve, lu_factor(core, check_finite=False), check_finite=False)
-    else:
-        inner = partial(cho_solve, _cholesky(core), check_finite=False)
-
-    def solve(right: Array) -> Array:
-        right = scale * right
-        d = right - inner(factor @ right) @ factor
-        left = right - d - (signs * (factor @ d)) @ factor  # one refinement
-        return scale * (d + left - inner(factor @ left) @ factor)
-
-    return solve
+        return local, np.vstack(rows), np.concatenate(signs)

@@ -12,17 +12,21 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
-from ..._cones import SecondOrder, Semidefinite
-from ..._linalg.sparse import Array, Sparse, accumulate
+from ..._cones import Cone, SecondOrder, Semidefinite
+from ..._cones.semidefinite import triangle
+from ..._linalg.sparse import Array, Sparse, accumulate, finite
 from ..._model.box import Bounds
 from ..._model.infinite import ABSENT
 from ..._model.program import Point
 from ..._tape import diagnostics
 from ..._tape import operations as ops
-from .pieces import InSecondOrder, InSemidefinite, Kink, Piece, Smooth
+from ..._tape.definite import Kind, OfDefinite
+from ..._verdict.tolerances import EPSILON
+from .pieces import InSecondOrder, Kink, LogSumExp, Piece, Smooth
+from .spectral import Definite, Nuclear
 
-_CONES = {SecondOrder: InSecondOrder, Semidefinite: InSemidefinite}
 _LARGEST_FORM = 3000  # the order of a quadratic form that is factored
+_MOST_MATRICES = 20
 _FULL = 0.2  # the share of its entries from which that pays
 
 
@@ -37,6 +41,7 @@ class Term(NamedTuple):
     offset: Array
     piece: Piece | None
     curvature: Array | float = 0.0
+    places: Array | None = None  # of a nuclear norm's argument in its cone
 
 
 class Terms:
@@ -47,14 +52,22 @@ class Terms:
 
     def __init__(self, origin: Point) -> None:
         self.model = model = origin.model
-        if not model.linear.all() or any(type(cone) not in _CONES for cone in model.rows.cones):
+        is_linear = model.linear.copy()
+        is_linear[model.open_domains] = True  # which a smooth piece keeps to by itself
+        is_symmetric = all(type(cone) in (SecondOrder, Semidefinite) for cone in model.rows.cones)
+        if not (is_linear.all() and is_symmetric):
             raise Unread("its constraints are more than linear rows and symmetric cones")
-        self.jacobian, self.h = origin.jacobian.to_scipy(), origin.h
+        self.jacobian = origin.jacobian.to_scipy()
+        self.h = origin.h - self.jacobian @ finite(origin.z)  # which stand-ins keep from being zero
         self.cost, self.curvature = np.zeros((2, model.n))
         smooth = self._quadratic(origin) if model.quadratic else self._smooth(origin)
         is_open = model.rows.inequality & (origin.h > -ABSENT / 10)
-        is_open[model.open_domains] = False  # which a smooth piece keeps to by itself
-        kinks = self._kinks(is_open, smooth)
+        is_open[model.open_domains] = False
+        # In how many rows each coordinate stands, and more than two if it is in a curved term.
+        self._uses = np.bincount(model.jacobian.col, minlength=model.n) + 3 * (self.curvature != 0)
+        for term in smooth:
+            self._uses[term.matrix.indices] += 3
+        kinks = self._kinks(is_open)
         is_open[self.first] = is_open[self.second] = False
         is_bound = is_open & (model.jacobian.counts == 1)
         is_bound[is_bound] = self.jacobian.data[model.jacobian.pointers[:-1][is_bound]] != 0
@@ -62,17 +75,52 @@ class Terms:
         self.equalities = np.flatnonzero(model.rows.equality)
         self.inequalities = rows = np.flatnonzero(is_open & ~is_bound)
         walls = Term(self.jacobian[rows], self.h[rows], Kink(np.full(len(rows), np.inf)))
-        cones = [
-            Term(-self.jacobian[cone.rows], -self.h[cone.rows], _CONES[type(cone)](cone))
-            for cone in model.rows.cones
-        ]
+        self._cones: list[tuple[Array, Array | None]] = []  # rows, and a nuclear norm's blocks
+        cones = [term for cone in model.rows.cones for term in self._of_cones(cone)]
         self.terms = [kinks, walls, *cones, *smooth]
 
+    def _of_cones(self, cone: Cone) -> list[Term]:
+        if isinstance(cone, SecondOrder):
+            self._cones.append((cone.rows, None))
+            return [Term(-self.jacobian[cone.rows], -self.h[cone.rows], InSecondOrder(cone.sizes))]
+        if len(cone.sizes) > _MOST_MATRICES:
+            raise Unread("its semidefinite cones are many")
+        return [self._of_matrix(rows) for rows in np.split(cone.rows, cone.heads[1:])]
+
+    def _of_matrix(self, rows: Array) -> Term:
+        """The least trace of [[U, X], [X', V]] >> 0, for free U and V, is twice normNuc(X)."""
+        order, matrix, pattern = (
+            int(np.sqrt(2 * len(rows))),
+            -self.jacobian[rows],
+            self.model.jacobian,
+        )
+        row, col, weight = triangle(order)
+        entries = pattern.pointers[rows].clip(max=len(pattern) - 1)
+        columns = pattern.col[entries]
+        is_free = (pattern.counts[rows] == 1) & (self._uses[columns] == 1) & (self.h[rows] == 0)
+        is_free &= np.isclose(-self.jacobian.data[entries], weight, rtol=EPSILON * 10, atol=0)
+        height = int(np.append(is_free[row == 0], False).argmin())
+        is_inner, price = (row < height) == (col < height), self.cost[columns[0]]
+        is_norm = 0 < height < order and price > 0 and is_free[is_inner].all()
+        if not (is_norm and (self.cost[columns] == price * (row == col))[is_inner].all()):
+            self._cones.append((rows, None))
+            return Term(matrix, -self.h[rows], Definite(order))
+        self._cones.append((rows, columns[is_inner]))
+        self.cost[columns[is_inner]] = 0.0
+        places = np.flatnonzero(~is_inner).reshape(order - height, height)
+        places = places if len(places) < height else places.T
+        piece, places = Nuclear(places.shape, 2 * price), places.ravel()  # type: ignore[arg-type]
+        return Term(
+            matrix[places] / np.sqrt(2), -self.h[rows[places]] / np.sqrt(2), piece, places=places
+        )
+
     def _quadratic(self, origin: Point) -> list[Term]:
-        self.cost = origin.gradient.copy()
         pattern, values = hessian = origin.hessian(np.zeros(self.model.m))
+        self.cost = origin.gradient - hessian.times(origin.z)
         self.curvature = values[pattern.diagonal]
-        coupled = np.unique(pattern.row[(pattern.row != pattern.col) & (values != 0)])
+        coupled = np.flatnonzero(
+            accumulate(pattern.row, values != 0, self.model.n) > (self.curvature != 0)
+        )
         if not len(coupled):
             return []
         block = hessian.to_scipy()[coupled][:, coupled]
@@ -80,9 +128,10 @@ class Terms:
             raise Unread("its quadratic form is sparse")
         factor, order, rank, _ = lapack.dpstrf(block.toarray())
         self.curvature[coupled] = 0.0
-        entries = sp.coo_array(np.triu(factor)[:rank])
-        places = (entries.row, coupled[order - 1][entries.col])
-        matrix = sp.csr_array((entries.data, places), shape=(rank, self.model.n))
+        matrix = sp.csr_array(np.triu(factor[:rank])[:, order.argsort()])
+        matrix = sp.csr_array(
+            (matrix.data, coupled[matrix.indices], matrix.indptr), (rank, self.model.n)
+        )
         return [Term(matrix, np.zeros(rank), None, 1.0)]
 
     def _smooth(self, origin: Point) -> list[Term]:
@@ -97,6 +146,9 @@ class Terms:
                 is_moving = level.inputs.pattern.counts[inputs] > 0
                 if isinstance(operation, ops.Product) and not is_moving.reshape(2, -1).all(0).any():
                     slopes[inputs] = np.where(is_moving, trace._slopes[depth][inputs], 0.0)
+                    continue
+                if isinstance(operation, ops.LogOfSum):  # whose weight goes on to its terms
+                    slopes[inputs] = 1.0
                     continue
                 own = weights[slots][operation.owner]
                 if isinstance(operation, ops.Evaluation) or not (own * is_moving).any():
@@ -118,18 +170,23 @@ class Terms:
             self.curvature += matrix.power(2).T @ (2 * weights)
             self.cost += matrix.T @ (2 * weights * offset)
             return []
+        if isinstance(operation, ops.ShiftedExp):
+            lengths = operation.lengths
+            used = weights[lengths.cumsum() - lengths] != 0
+            matrix, offset = (part[used.repeat(lengths)] for part in (matrix, offset))
+            piece = LogSumExp(lengths[used], weights[lengths.cumsum() - lengths][used])
+            return [Term(matrix, offset, piece)]
+        if isinstance(operation, OfDefinite):
+            return _log_determinants(operation, matrix, offset, weights)
         is_plain = len(weights) == operation.size and not operation.is_relative
         if not (is_plain and operation.domain in (ops.Operation.domain, ops.POSITIVE)):
             raise Unread("it has a smooth atom of several arguments")
         return [Term(matrix, offset, Smooth(operation, weights))]
 
-    def _kinks(self, is_open: Array, smooth: list[Term]) -> Term:
+    def _kinks(self, is_open: Array) -> Term:
         """cost * max(a, b) is cost * b plus a kink in a - b."""
         (pattern, values), n = Sparse(self.model.jacobian, self.jacobian.data), self.model.n
-        uses = np.bincount(pattern.col, minlength=n) + 3 * (self.curvature != 0)
-        for term in smooth:
-            uses[term.matrix.indices] += 3
-        entries = np.flatnonzero(((uses == 2) & (self.cost != 0))[pattern.col])
+        entries = np.flatnonzero(((self._uses == 2) & (self.cost != 0))[pattern.col])
         entries = entries[is_open[pattern.row[entries]]]
         entries = entries[values[entries] * self.cost[pattern.col[entries]] < 0]
         entries = entries[np.bincount(pattern.row[entries])[pattern.row[entries]] == 1]
@@ -166,7 +223,9 @@ class Terms:
         limits = 0.0 - self.h[rows] / slopes
         return Bounds(rows, self.model.jacobian.col[entries], slopes, limits).tightest()
 
-    def completed(self, z: Array, prices: Array, slopes: list[Array]) -> tuple[Array, Array]:
+    def completed(
+        self, z: Array, prices: Array, arguments: list[Array], slopes: list[Array]
+    ) -> tuple[Array, Array]:
         """z with its epigraphs, and the multipliers of the model's rows but for the bounds.
 
         `prices` are those of the equalities, and `slopes` the subgradients of the terms.
@@ -179,6 +238,39 @@ class Terms:
         y[self.equalities], y[self.inequalities] = prices, slopes[1]
         y[self.first] = slopes[0] * self.scales[0]
         y[self.second] = (self.prices - slopes[0]) * self.scales[1]
-        for cone, slope in zip(self.model.rows.cones, slopes[2:], strict=False):
-            y[cone.rows] = -slope
+        for k, (rows, blocks) in enumerate(self._cones, 2):
+            if blocks is None:
+                y[rows] = -slopes[k]
+            else:
+                z[blocks], y[rows] = _around_norm(self.terms[k], arguments[k], slopes[k])
         return z, y
+
+
+def _around_norm(term: Term, argument: Array, slope: Array) -> tuple[Array, Array]:
+    """The entries of U and V, and the multipliers of the cone, for a nuclear norm."""
+    piece, places = term.piece, term.places
+    assert isinstance(piece, Nuclear) and places is not None
+    row, col, _ = triangle(order := sum(piece.shape))
+    y = piece.weight / 2 * (row == col)
+    y[places] = -slope / np.sqrt(2)
+    matrix = np.zeros((order, order))
+    matrix[col[places], row[places]] = argument
+    values, vectors = np.linalg.eigh(matrix)
+    return np.delete(((vectors * abs(values)) @ vectors.T)[row, col], places), y
+
+
+def _log_determinants(
+    operation: OfDefinite, matrix: sp.csr_array, offset: Array, weights: Array
+) -> list[Term]:
+    found = []
+    for first, (kind, used, *_) in zip(operation.firsts, operation.uses, strict=True):
+        if weights[first]:
+            if kind is not Kind.LOG_DET:
+                raise Unread("it has an inverse matrix")
+            places = (used.col * (used.col + 1) // 2 + used.row, first + np.arange(len(used)))
+            shape = (used.order * (used.order + 1) // 2, len(offset))
+            spread = sp.csr_array((np.sqrt(used.counts), places), shape=shape)
+            found.append(
+                Term(spread @ matrix, spread @ offset, Definite(used.order, -weights[first]))
+            )
+    return found

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.matrix_frac import MatrixFrac
 
-from ..._tape.definite import Kind, OfDefinite, Triangle, Use
+from ..._tape.definite import Kind, Triangle, Use
 from ..._tape.forms import Form, stack
 from ..constraints import impose_semidefinite, impose_symmetry
 from ..reader import Reader
@@ -18,7 +18,7 @@ def _of_matrix(reader: Reader, atom: Any, polarity: int) -> Form:
     kind = Kind.LOG_DET if isinstance(atom, cp.log_det) else Kind.TRACE_OF_INVERSE
     is_barrier = polarity < 0 if kind is Kind.LOG_DET else polarity > 0
     entries, triangle = _definite(reader, atom, atom.args[0], is_barrier)
-    return reader.builder.reduce(OfDefinite, entries, 1, Use(kind, triangle))
+    return reader.builder.reduce(reader.builder.of_definite, entries, 1, Use(kind, triangle))
 
 
 @SMOOTH(MatrixFrac)
@@ -27,7 +27,7 @@ def _matrix_frac(reader: Reader, atom: Any, polarity: int) -> Form:
     x = reader.read(atom.args[0])
     x = reader.builder.shared(x, x.size * triangle.order)
     use = Use(Kind.FRACTION, triangle, x.size // triangle.order, reader.is_number(atom.args[0]))
-    return reader.builder.reduce(OfDefinite, stack([entries, x]), 1, use)
+    return reader.builder.reduce(reader.builder.of_definite, stack([entries, x]), 1, use)
 
 
 def _definite(
@@ -54,6 +54,8 @@ def _definite(
             impose_semidefinite(builder, form, order, atom)
             builder.has_poles = True
         elif entries.degree:
-            margin = builder.reduce(OfDefinite, entries, 1, Use(Kind.MARGIN, triangle))
+            margin = builder.reduce(
+                reader.builder.of_definite, entries, 1, Use(Kind.MARGIN, triangle)
+            )
             builder.domain(margin, atom, steep=True)
     return builder.matrices[key]

@@ -146,12 +146,12 @@ def _quad_form(reader: Reader, atom: Any, polarity: int) -> Form:
 def _log_sum_exp(reader: Reader, atom: Any, polarity: int) -> Form:
     builder, runs = reader.builder, reader.runs(atom)
     size, length = runs.shape
-    form = reader.argument(atom, 0, polarity).take(runs.ravel())
+    form = builder.narrowed(reader.argument(atom, 0, polarity).take(runs.ravel()))
     owner = np.arange(size).repeat(length)
     # Any shift is exact, and this one cannot overflow.
     peak = builder.frozen(ops.Maximum, form, size, length)
-    terms = builder.apply(ops.Exp, form - peak.take(owner))
-    return builder.apply(ops.Log, terms.summed(owner, size)) + peak
+    terms = builder.record(ops.ShiftedExp, form - peak.take(owner), form.width, length)
+    return builder.apply(ops.LogOfSum, terms.summed(owner, size)) + peak
 
 
 @SMOOTH(Prod)

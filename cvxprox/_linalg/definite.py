@@ -1,0 +1,91 @@
+"""Solvers for a positive definite matrix that is factored once, as a whole or by its parts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import (
+    cho_factor,
+    cho_solve,
+    cho_solve_banded,
+    cholesky_banded,
+    lu_factor,
+    lu_solve,
+)
+from scipy.sparse.linalg import splu
+
+from .sparse import Array
+
+Solve = Callable[[Array], Array]  # for a vector, or for each column of a matrix
+
+BAND = 16  # the most diagonals on one side for which band storage is the quickest
+_FULL = 0.02  # the share of entries from which a sparse factor gains nothing
+_SAFE = 1e-14  # of the diagonal, which keeps a factor from failing by rounding
+
+
+def definite_solver(matrix: Any) -> Solve:
+    """It may overwrite a dense matrix. Raises LinAlgError for one that is not definite."""
+    order = matrix.shape[0]
+    if sp.issparse(matrix) and matrix.nnz < _FULL * order * order:
+        safe = sp.coo_array(matrix + sp.diags_array(_SAFE * matrix.diagonal()))
+        if (width := (depths := safe.row - safe.col).max()) <= BAND:
+            band = np.zeros((2 * width + 1, order))
+            band[depths, safe.col] = safe.data
+            lower = cholesky_banded(band[: width + 1], lower=True, check_finite=False)
+            return partial(cho_solve_banded, (lower, True), check_finite=False)
+        try:
+            return splu(safe.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+    matrix = matrix.toarray() if sp.issparse(matrix) else matrix
+    matrix[np.diag_indices(order)] *= 1 + _SAFE * order**0.5
+    factors = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+    return partial(cho_solve, factors, check_finite=False)
+
+
+def by_schur(core: Array, coupling: Array, rest: Any, places: tuple[Array, Array]) -> Solve:
+    """For [[core, coupling'], [coupling, rest]], whose two sets of rows are at `places`."""
+    outer = definite_solver(rest)
+    solved, safe = outer(coupling), _SAFE * core.diagonal()
+    core -= coupling.T @ solved
+    core[np.diag_indices(len(core))] += safe * len(core) ** 0.5
+    inner = definite_solver(core)
+
+    def solve(right: Array) -> Array:
+        d, (first, second) = np.empty(right.shape), (right[part] for part in places)
+        d[places[0]] = first = inner(first - solved.T @ second)
+        d[places[1]] = outer(second) - solved @ first
+        return d
+
+    return solve
+
+
+def by_woodbury(base: Array | Solve, factor: Any, signs: Array) -> Solve:
+    """For B + factor' diag(signs) factor, where `base` is B's solver or its diagonal."""
+    outer = base if callable(base) else lambda right: right / base
+    if not len(signs):
+        return outer
+    if callable(base):
+        core = factor @ base(factor.T)
+    elif sp.issparse(factor):
+        core = (factor @ sp.diags_array(1 / base) @ factor.T).toarray()
+    else:
+        scaled = factor / np.sqrt(base)
+        core = scaled @ scaled.T
+    core[np.diag_indices(len(core))] += signs
+    if (signs > 0).all():
+        inner = definite_solver(core)
+    else:
+        inner = partial(lu_solve, lu_factor(core, check_finite=False), check_finite=False)
+
+    def solve(right: Array) -> Array:
+        # The refinement is of the weights w = signs * (factor d), since B may be nearly singular.
+        weights = inner(factor @ outer(right))
+        d = outer(right - weights @ factor)
+        return d - outer(inner(factor @ d - signs * weights) @ factor)
+
+    return solve
