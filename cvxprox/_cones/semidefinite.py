@@ -7,6 +7,8 @@ import numpy as np
 from .._linalg.sparse import Array
 from .base import SMALLEST, Cone, Face
 
+LARGEST_TRIANGLE = 1500  # entries, beyond which a dense block of their square is too dear
+
 
 @cache
 def triangle(order: int) -> tuple[Array, Array, Array]:

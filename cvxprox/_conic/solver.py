@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _cvxpy
 from .._cones import Exponential, PowerCone, Rows, SecondOrder, Semidefinite
-from .._cones.semidefinite import triangle
+from .._cones.semidefinite import LARGEST_TRIANGLE, triangle
 from .._errors import Interrupted, UnsuitableSolver
 from .._kkt.quadratic import Quadratic, Step
 from .._linalg.budget import memory
@@ -24,8 +24,7 @@ from .kept import Data, Kept, KeptClarabel, KeptScs
 from .settings import accuracy_options, silenced, with_time_limit
 from .statement import state
 
-_LARGEST_TRIANGLE = 1500  # from which SCS is the quicker
-_BYTES = 40  # for each entry of that block
+_BYTES = 40  # for each entry of Clarabel's block for a semidefinite cone
 _TRIAL_SECONDS = 1.0
 _ROUGH = {"equilibrate_enable": False, "iterative_refinement_enable": False, "max_iter": 50}
 _QUICK, _QUICK_ACCURACY = {"iterative_refinement_enable": False}, 1e-6
@@ -147,7 +146,7 @@ class ConicSolver:
     def _able(self, rows: Rows) -> list[str]:
         """Clarabel holds a dense block of the square of a semidefinite cone's entries."""
         sizes = [int(cone.sizes.max()) for cone in rows.cones if isinstance(cone, Semidefinite)]
-        if (size := max(sizes, default=0)) <= _LARGEST_TRIANGLE or cp.CLARABEL not in self.names:
+        if (size := max(sizes, default=0)) <= LARGEST_TRIANGLE or cp.CLARABEL not in self.names:
             return self.names
         fits = _BYTES * size * size < memory()
         if self.is_named and not fits:

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._cones import Semidefinite
+from .._cones.semidefinite import LARGEST_TRIANGLE, Semidefinite
 from .._linalg.factor import is_dominant
 from .._linalg.sparse import Array, Pattern, Sparse, largest
 from .._model.model import Model
@@ -22,7 +22,6 @@ NEGATIVE = 1e-7  # scaled curvature that is more than rounding
 
 _SIGN = 1e-12  # a multiplier or a slack may be wrong by this, relative to the step
 _FEW = 20  # wrong signs, which are mended one by one if they do not get fewer
-_LARGEST_TRIANGLE = 1500  # the face of a larger matrix costs more than a conic solve
 
 
 class Newton:
@@ -35,7 +34,7 @@ class Newton:
     @staticmethod
     def affordable(qp: Quadratic) -> bool:
         matrices = [cone for cone in qp.rows.cones if isinstance(cone, Semidefinite)]
-        return all(cone.sizes.max() <= _LARGEST_TRIANGLE for cone in matrices)
+        return all(cone.sizes.max() <= LARGEST_TRIANGLE for cone in matrices)
 
     def factor(self, qp: Quadratic, v: Array, check: bool = True) -> bool:
         """Factors the face on which v = y + h lies. Fails where `check` finds it not convex."""
@@ -115,11 +114,11 @@ class Newton:
             if not self.factor(qp, v, check):
                 break
             step, active = self.solve(qp.gradient, shifted, guess), v > 0
-            wrong = _wrong_signs(qp, step, active)
+            wrong = wrong_signs(qp, step, active)
             if not (step.exact or wrong.any()) and self.sharpen():
                 # The right face, but so nearly singular that refinement makes no headway.
                 step = self.solve(qp.gradient, shifted, guess)
-                wrong = _wrong_signs(qp, step, active)
+                wrong = wrong_signs(qp, step, active)
             count = int(np.count_nonzero(wrong))
             if not count:
                 return step
@@ -151,7 +150,7 @@ class Newton:
         return best
 
 
-def _wrong_signs(qp: Quadratic, step: Step, active: Array) -> Array:
+def wrong_signs(qp: Quadratic, step: Step, active: Array) -> Array:
     """The active rows whose multiplier is negative, and the other rows that are violated."""
     margin = _SIGN * largest(abs(step.d)) + 1e-16
     return qp.rows.inequality & (np.where(active, -step.y, qp.value_of_rows(step)) > margin)

@@ -75,7 +75,8 @@ class Pattern:
         if _COMPILED < shape[0] * shape[1] <= _NEARLY_FULL * len(key):  # which needs no sorting
             is_used = np.zeros(shape, dtype=bool)
             is_used.ravel()[key] = True
-            return cls(*is_used.nonzero(), shape), is_used.cumsum()[key] - 1
+            row, col = is_used.nonzero()
+            return cls(row, col, shape), is_used.cumsum()[key] - 1
         order = key.argsort(kind="stable")
         key = key[order]
         fresh = np.empty(len(key), dtype=bool)

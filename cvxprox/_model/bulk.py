@@ -13,7 +13,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.hstack import Hstack
@@ -26,6 +25,7 @@ from cvxpy.atoms.elementwise.power import Power
 
 from .. import _cvxpy
 from .._linalg.sparse import Array
+from .._tape.forms import dense
 from ..atoms._base import OwnAtom
 from .evaluation import Evaluation, shaped
 
@@ -71,7 +71,7 @@ class Bulk:
         if isinstance(node, (float, np.ndarray, cp.Constant)):
             value = getattr(node, "value", node)
             places, depth = self._new(np.shape(value)), 0
-            self._constants.append((places, value.toarray() if sp.issparse(value) else value))
+            self._constants.append((places, dense(value)))
         else:
             kind, is_moved = _kind(node), type(node) in _REARRANGEMENTS
             args = [
@@ -107,8 +107,7 @@ class BulkEvaluation(Evaluation):
         entries = self.entries
         for step, places, args in bulk.steps:
             if args is None:
-                value = super()._new_value(step)
-                entries[places] = value.toarray() if sp.issparse(value) else value
+                entries[places] = dense(super()._new_value(step))
             else:
                 entries[places] = step([entries[arg] for arg in args])
 
@@ -125,7 +124,7 @@ def side_by_side(uses: Sequence[Sequence[Places]]) -> Array:
     return np.hstack([np.array(scalars, dtype=np.intp).reshape(-1, len(uses[0])).T, *parts])
 
 
-def _kind(node: Any) -> Hashable:
+def _kind(node: Any) -> Any:
     """Equal for the nodes that one call can evaluate together, and None for any other."""
     kind = type(node)
     if kind in _ARITHMETIC:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import astuple
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +16,11 @@ import numpy as np
 from .._kkt.newton import newton_of
 from .._kkt.penalized import refine_penalized
 from .._kkt.quadratic import Quadratic, Scaling, Step, only_rows
-from .._linalg.sparse import Array, Sparse, accumulate, largest
+from .._linalg.sparse import Array, Sparse, accumulate, finite, largest
 from .._model.program import Point
 from .judgement import Judgement
 from .measures import measure
-from .tolerances import CANCELLED, FAINTEST, FAKED, ROUNDING
+from .tolerances import CANCELLED, CERTAIN, FAINTEST, FAKED, ROUNDING
 
 _MOST_STEPS = 14
 _PATIENCE = 3  # steps that fail to halve the residuals
@@ -175,7 +176,10 @@ def _is_tolerable(judgement: Judgement, share: float = 1.0) -> bool:
     if not judgement.passes(tol) or largest(judgement.relative[0]) > share * tol:
         return False
     measures = measure(judgement.point, judgement.y)
-    return max(measures.residuals.largest, measures.violation_gain) <= tol
+    primal, dual, gap = astuple(measures.residuals)
+    if (model := judgement.point.model).is_large and model.source.is_dcp and not model.operator:
+        dual *= min(tol / CERTAIN, 1.0)  # since the gap bounds the error
+    return max(primal, dual, gap, measures.violation_gain) <= tol
 
 
 def _pruned(judgement: Judgement) -> Judgement:
@@ -195,19 +199,23 @@ def _pruned(judgement: Judgement) -> Judgement:
     return judgement if y is judgement.y else Judgement(point, y)
 
 
-def _reweighted(judgement: Judgement) -> Judgement | None:
-    """On a degenerate face, this moves what is left to the coordinates whose rounding covers it."""
+def _reweighted(judgement: Judgement, tol: float = 0.0) -> Judgement | None:
+    """On a degenerate face, this moves what is left to the coordinates whose rounding covers it.
+
+    With a `tol`, that share of their terms covers it too, and signs are worth keeping.
+    """
     point, model = judgement.point, judgement.point.model
     if model.rows.cones or not judgement.y.any():
         return None
     (pattern, values), y = point.jacobian, judgement.y
-    col = 1 / np.where(judgement.noise > 0, judgement.noise, np.inf)
+    col = finite(1 / (judgement.noise + tol * judgement.terms))
     norms = pattern.row_max(abs(values) * col[pattern.col])
     is_bare = pattern.row_max((col == 0)[pattern.col] * abs(values)) > 0
     active = (model.rows.equality | (y > 0)) & (norms > 0) & ~is_bare
     scaling = Scaling(col, 1 / np.where(active, norms, 1.0), 1.0)
     qp = scaling.apply(only_rows(Quadratic.at(point, y), active))
-    qp = qp._replace(hessian=Sparse.zeros(qp.hessian.pattern).shifted(1.0))
+    compliance = finite(scaling.row / y) ** 2 * model.rows.inequality * (tol > 0)
+    qp = qp._replace(hessian=Sparse.zeros(qp.hessian.pattern).shifted(1.0), compliance=compliance)
     newton = newton_of(model)
     if not newton.factor(qp, active - 0.5, check=False):
         return None
@@ -261,7 +269,12 @@ class _Steps:
         cleaned = self._on_face(current)
         if cleaned.is_defined and _is_tolerable(cleaned := _pruned(cleaned), share):
             return cleaned
-        return current if _is_tolerable(current, share) else None
+        if _is_tolerable(current := _pruned(current), share):
+            return current
+        tol = current.point.program.tol
+        is_feasible = self._model.is_large and largest(current.relative[1]) <= tol
+        fitted = _reweighted(current, share * tol) if is_feasible else None
+        return fitted if fitted and _is_tolerable(fitted := _pruned(fitted), share) else None
 
     def _on_face(self, current: Judgement) -> Judgement:
         """Exactly on the active bounds, and without multipliers on the other rows."""

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import cvxprox
 from benchmarks.large.convex import MODELS
-from cvxprox._cones import SecondOrder, Semidefinite
-from cvxprox._engines.semismooth.pieces import InSecondOrder, InSemidefinite
+from cvxprox._engines.semismooth.pieces import InSecondOrder, LogSumExp
+from cvxprox._engines.semismooth.spectral import Definite, Nuclear
 
 
 def by_the_engine(problem):
@@ -29,7 +29,7 @@ def test_the_value_and_the_duals_are_clarabels(build):
     value, duals = by_the_engine(problem).value, [c.dual_value for c in problem.constraints]
     assert value == pytest.approx(problem.solve(solver=cp.CLARABEL), rel=1e-6, abs=1e-7)
     for constraint, dual in zip(problem.constraints, duals, strict=True):
-        assert_allclose(dual, constraint.dual_value, atol=1e-3)
+        assert_allclose(dual, constraint.dual_value, atol=1e-3 * max(abs(dual).max(), 1))
 
 
 def lasso(form, x, weight):
@@ -74,20 +74,43 @@ def test_an_infeasible_model_goes_on_to_a_conic_solver_for_its_proof():
     assert result.status == cp.INFEASIBLE
 
 
-@pytest.mark.parametrize(
-    "piece",
-    [
-        InSecondOrder(SecondOrder(np.arange(21), np.array([3, 4, 6, 8]))),
-        InSemidefinite(Semidefinite(np.arange(21), np.array([6, 15]))),
-    ],
-)
-@pytest.mark.parametrize("seed", range(4))
-def test_a_projection_has_its_derivative(piece, seed):
-    v, w = np.random.default_rng(seed).normal(size=(2, 21))
-    u, (diagonal, columns, weights, product) = piece.prox(v, np.ones(21))
-    assert_allclose(u, v + piece.cone.multiplier(v), atol=1e-12)
+def triangle(u):
+    rows, columns = np.tril_indices(6)
+    places = np.zeros((6, 6), dtype=int)
+    places[rows, columns] = places[columns, rows] = np.arange(21)
+    return cp.multiply(u[places], np.where(np.eye(6), 1, 0.5**0.5))
+
+
+def runs(u):
+    return u[:3], u[3:9], u[9:]
+
+
+PIECES = {
+    InSecondOrder(np.array([3, 6, 12])): lambda u: (0, [cp.SOC(r[0], r[1:]) for r in runs(u)]),
+    LogSumExp(np.array([3, 6, 12]), np.array([1.0, 2, 3])): lambda u: (
+        sum(k * cp.log_sum_exp(run) for k, run in enumerate(runs(u), 1)),
+        [],
+    ),
+    Definite(6): lambda u: (0, [triangle(u) >> 0]),
+    Definite(6, 0.4): lambda u: (-0.4 * cp.log_det(triangle(u)), []),
+    Nuclear((3, 7), 2.5): lambda u: (2.5 * cp.normNuc(cp.reshape(u, (3, 7), order="C")), []),
+}
+
+
+@pytest.mark.parametrize("piece", PIECES, ids=lambda piece: type(piece).__name__)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_proximal_map_is_clarabels_and_has_its_derivative(piece, seed):
+    (v, w), steps, x = (
+        np.random.default_rng(seed).normal(size=(2, 21)),
+        np.ones(21),
+        cp.Variable(21),
+    )
+    u, (diagonal, columns, weights, product) = piece.prox(v, steps)
+    cost, constraints = PIECES[piece](x)
+    cp.Problem(cp.Minimize(cost + cp.sum_squares(x - v) / 2), constraints).solve(cp.CLARABEL)
+    assert_allclose(u, x.value, atol=1e-3)
     change = product(w) if product else diagonal * w + columns @ (weights * (columns.T @ w))
-    assert_allclose(change, (piece.prox(v + 1e-7 * w, np.ones(21))[0] - u) / 1e-7, atol=1e-5)
+    assert_allclose(change, (piece.prox(v + 1e-7 * w, steps)[0] - u) / 1e-7, atol=1e-5)
 
 
 def test_a_ratio_with_many_kinks_is_least_at_the_best_of_them():

@@ -52,7 +52,9 @@ def by_structure(session: Session, start: Start) -> Iterator[Iterate]:
 
 def _by_semismooth_steps(session: Session, start: Start) -> Iterator[Iterate]:
     engine = Semismooth(session.program)
-    session.engine = "semismooth Newton steps, since its data is dense or its cones are large"
+    session.engine = (
+        "semismooth Newton steps, since it has dense data, large matrices or long chains"
+    )
     is_warm = start.y is not None
     iterates = engine.run(*((start.z, _prices.get(session.model)) if is_warm else (None, None)))
     for count, iterate in enumerate(islice(iterates, _VERDICTS), 1):

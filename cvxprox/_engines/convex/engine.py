@@ -37,6 +37,7 @@ from .refinement import (
     iteratively_refined,
     polished,
     proximal_steps,
+    purified,
     rank,
     rescaled,
 )
@@ -114,10 +115,8 @@ def _from_origin(session: Session, start: Start, thorough: bool, z: Array) -> It
     """Each solver's answer in turn, and what can be made of it."""
     model, origin = session.model, session.program.at(z)
     qp = only_rows(Quadratic.at(origin, np.zeros(model.m)))
-    units, accuracy = (
-        origin.units,
-        min(max(session.tol / (100 if _is_dear_to_refine(model) else 10), 1e-12), 1e-8),
-    )
+    units = origin.units
+    accuracy = min(max(session.tol / (100 if _is_dear_to_refine(model) else 10), 1e-12), 1e-8)
     doubt, found = None, False
     for outcome, (d, y, _) in answers(session.conic, qp, units, accuracy):
         iterate = Iterate(session.program.at(model.box.clip(start.z)), np.zeros(model.m))
@@ -144,6 +143,8 @@ def _from_origin(session: Session, start: Start, thorough: bool, z: Array) -> It
         if outcome in (Outcome.SOLVED, Outcome.FAILED) and np.isfinite(d.sum() + y.sum()):
             answer = Iterate(session.program.at(model.box.clip(origin.z + d)), y)
             if _is_dear_to_refine(model) and (solution := answer.proved_as_it_is()):
+                yield solution
+            if not model.rows.cones and (solution := purified(session, answer)):
                 yield solution
             yield (iterate := polished(session, answer))
         for iterate in _fallbacks(session, iterate):  # noqa: B020

@@ -9,15 +9,17 @@ import numpy as np
 
 from ..._cones import Rows
 from ..._conic.solver import Outcome
+from ..._kkt.newton import wrong_signs
 from ..._kkt.penalized import refine_penalized
 from ..._kkt.quadratic import Quadratic, Scaling, Step, only_rows
-from ..._linalg.sparse import largest
+from ..._linalg.sparse import Array, largest
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
 from ..interior.engine import InteriorSteps, suits_interior_steps
 from ..shared.session import Session
 
 _POLISHES = _REFINEMENTS = _RESCALINGS = 3
+_DOUBTFUL = 0.1  # the share of a face that may be wrong, for it to be mended
 ROUNDS = 8
 _INTERIOR_ITERATES = 30
 _UNEVEN = 100.0  # the size of a coordinate, or its inverse, from which rescaling can help
@@ -48,6 +50,42 @@ def polished(
         if iterate.error <= session.tol:
             break
     return iterate
+
+
+def purified(session: Session, answer: Iterate) -> Iterate | None:
+    """The solution next to an interior-point answer to a quadratic program.
+
+    Rows join the face until none is violated, and only then do any leave it: a weakly active row
+    is needed for the point, and not for the multipliers.
+    """
+    (qp, scaling), newton = _local(answer), session.newton
+    y, signed = qp.anchor, qp.rows.inequality
+    step, face = Step(0 * answer.z, y), signed & (qp.pointer(Step(0 * answer.z, y)) > 0)
+    for _ in range(ROUNDS):
+        if not newton.factor(qp, face - 0.5, check=False):
+            return None
+        step = newton.solve(qp.gradient, qp.h, Step(step.d, y))
+        wrong = wrong_signs(qp, step, face)
+        wrong = violated if (violated := wrong & ~face).any() else wrong
+        if not wrong.any() and (solution := _onto(answer, scaling.undo(step)).proved_directly()):
+            return solution
+        if not 0 < np.count_nonzero(wrong) <= _DOUBTFUL * np.count_nonzero(face) + 1:
+            break
+        face ^= wrong
+    # Where the face is in doubt, an interior step corrects the residuals and keeps the gap.
+    is_soft = signed & (y > 0) & (y < -_PLAIN * qp.h)
+    compliance = np.where(is_soft, -qp.h / y, 0.0)
+    if not newton.factor(qp._replace(compliance=compliance), y, check=False):
+        return None
+    stationarity = qp.gradient + qp.jacobian.transposed_times(y)
+    d, dy, _ = newton.solve(stationarity, qp.h * ~is_soft, Step(0 * answer.z, 0 * y))
+    return _onto(answer, scaling.undo(Step(d, y + dy)), ~is_soft).proved_as_it_is()
+
+
+def _onto(iterate: Iterate, step: Step, exact: Array | bool = True) -> Iterate:
+    """Exactly on those bounds that have a multiplier."""
+    point = iterate.point
+    return Iterate(point.program.at(point.model.box.onto(point.z + step.d, step.y * exact)), step.y)
 
 
 def by_interior_steps(session: Session, iterate: Iterate) -> Iterator[Iterate]:

@@ -9,11 +9,11 @@ and the SDPNAL of Zhao, Sun and Toh (2010).
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from ..._cones.semidefinite import LARGEST_TRIANGLE
 from ..._linalg.budget import check_time
 from ..._linalg.sparse import Array
 from ..._model.program import Program
@@ -21,6 +21,7 @@ from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import EPSILON, INACCURATE
 from .central_path import CentralPath, Units
 from .pieces import Kink
+from .spectral import Spectral
 from .splitting import Image, Splitting
 from .system import System
 from .terms import Terms, Unread
@@ -34,12 +35,11 @@ _NEAR = 1e4  # and that of one from the central path
 _INEXACT = 0.1  # of a step's length, for its error (Rockafellar, 1976)
 _BALANCE = 10.0  # by which one residual may exceed the other before its step alone grows
 _NEARLY = 50.0  # times the target, where rounding may stop the fall of the residuals
-_PATIENCE, _PROGRESS = 8, 0.7  # so many of them have to shrink the error to this share
 _NOISE = 10 * EPSILON
+_FORCING = 0.1  # the most that an iterative solve leaves of its residual
 _SEARCHES = 30
 _WORTHWHILE = 20_000  # dense entries, or coordinates that few rows tie together
 _FEW = 2500  # rows
-_CENTRAL, _MOST_CENTRAL = 1e-11, 60  # the error at which the central path is left, and its steps
 _SMALL_MATRIX = 400  # entries of a semidefinite cone that Clarabel is quicker on
 
 
@@ -49,19 +49,31 @@ class Semismooth:
         self._program = program
         self._splitting = splitting = Splitting(Terms(program.on(program.model.origin())))
         self._system = system = System(splitting)
-        if system.is_iterative:
-            sizes = zip(splitting.places, splitting.pieces, strict=True)
-            is_worthwhile = any(p and p.is_spectral and len(at) > _SMALL_MATRIX for at, p in sizes)
-            is_worthwhile |= system.entries > _WORTHWHILE
-        else:
-            is_wide = system.shape[1] > max(_WORTHWHILE / 10, 10 * system.shape[0])
-            is_worthwhile = self._is_polyhedral and system.is_banded and system.shape[0] > _FEW
-            is_worthwhile |= system.entries > _WORTHWHILE or (is_wide and system.shape[0] < _FEW)
-        if not is_worthwhile:
-            raise Unread("it is small or sparse")
+        if reason := self._drawback():
+            raise Unread(reason)
         self._rows, self._columns = system.equilibrating(splitting.uniform)
         self._length, self._force = self._sizes()
         self.steps = 0
+
+    def _drawback(self) -> str | None:
+        """Why a conic solver would be quicker."""
+        splitting, system, (m, n) = self._splitting, self._system, self._system.shape
+        parts = zip(splitting.places, splitting.pieces, strict=True)
+        matrices = [(places, piece) for places, piece in parts if isinstance(piece, Spectral)]
+        for places, piece in matrices:
+            # In an inequality on few variables, conjugate gradients crawl.
+            is_inequality = 2 * np.count_nonzero(places >= n - splitting.new) > len(places)
+            if not piece.weight and is_inequality and len(places) > LARGEST_TRIANGLE:
+                return "it has a large linear matrix inequality"
+        if system.is_entangled and not self._is_polyhedral:
+            return "its sparse rows keep a large dense block active"
+        if matrices:
+            is_large = any(len(places) > _SMALL_MATRIX or p.weight for places, p in matrices)
+        elif m < _FEW:
+            is_large = n > max(_WORTHWHILE / (2 if self._is_polyhedral else 10), 10 * m)
+        else:
+            is_large = self._is_polyhedral and system.is_banded
+        return None if is_large or system.entries > _WORTHWHILE else "it is small or sparse"
 
     def _sizes(self) -> tuple[float, float]:
         """Of x and of g's gradient, in the equilibrated units."""
@@ -104,7 +116,8 @@ class Semismooth:
             )
             if dual > primal / _BALANCE or growth < 1:
                 step = min(step * growth, _LONGEST)
-            step = min(step, max(error / _NOISE, _WARM * 10))  # as x has a long step's rounding
+            if primal > dual:  # x has the rounding of a long step
+                step = min(step, max(error / _NOISE, _WARM * 10))
             if primal > dual / _BALANCE or growth < 1:
                 dual_step = min(dual_step * growth, _LONGEST**2)
 
@@ -119,16 +132,8 @@ class Semismooth:
     def _by_central_path(self) -> Array:
         sizes = self._length * np.sqrt(self._columns), self._length / np.sqrt(self._rows)
         path = CentralPath(self._splitting, self._system, Units(*sizes, self._length * self._force))
-        x, errors = 0 * self._columns, [np.inf] * _PATIENCE
-        for point, prices, error in islice(path, _MOST_CENTRAL):
-            self.steps += 1
-            if error < min(errors):
-                x, self.prices = point, prices
-            patience = _PATIENCE if min(errors) > self._program.tol else 1
-            if error <= _CENTRAL or not error < _PROGRESS * errors[-patience]:
-                break
-            errors.append(error)
-        if INACCURATE < min(errors) < np.inf:
+        x, self.prices, error = path.end()
+        if not error <= INACCURATE:
             raise Unread("it may have no solution")
         return x
 
@@ -139,7 +144,7 @@ class Semismooth:
         splitting, system, rows, columns = self._splitting, self._system, self._rows, self._columns
         ratio = self._length / self._force
         steps, damping = step * ratio * columns, _DUAL_WEIGHT * ratio / dual_step / rows
-        anchor = self.prices
+        anchor, before = self.prices, np.inf
         gradient = system.transposed_times(anchor)
         image = splitting.prox(centre, steps, gradient)
         for count in range(_MOST_INNER + 1):
@@ -152,16 +157,12 @@ class Semismooth:
             primal = _norm(violation * np.sqrt(rows)) / (length or 1.0)
             dual, error = _norm(move) / (step * ratio * force), _norm(slope * np.sqrt(rows))
             moved = _norm(move) / np.sqrt(step) + _norm((violation - slope) * np.sqrt(rows))
-            is_close = error <= _INEXACT * moved or error <= length * max(
-                target / 10, EPSILON * step / 10
-            )
-            if (
-                max(primal, dual) <= target
-                or (is_close and (count or not error))
-                or count == _MOST_INNER
-            ):
+            is_rounding = before / 2 < error <= length * _NOISE * step
+            is_close = error <= max(_INEXACT * moved, length * target / 10) or is_rounding
+            is_close, before = is_close and (count > 0 or not error), error
+            if max(primal, dual) <= target or is_close or count == _MOST_INNER:
                 break
-            d = system.solve(image.slope, damping, slope, min(1e-2, max(primal**0.5, 1e-5)))
+            d = system.solve(image.slope, damping, slope, min(_FORCING, primal**0.2))
             pull = system.transposed_times(d)
             rest = (splitting.offset - damping * (self.prices - anchor)) @ d, (damping * d) @ d
             t, image = self._search(centre, steps, (gradient, pull), float(slope @ d), rest)

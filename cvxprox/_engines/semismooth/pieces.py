@@ -34,7 +34,6 @@ class Piece(ABC):
     """A function of a vector."""
 
     is_separable = True  # so that bounds and unequal steps do not change its map's form
-    is_spectral = False  # whether that map's derivative is only known by its products
 
     @abstractmethod
     def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
@@ -112,7 +111,7 @@ class LogSumExp(_ByRuns):
 
     def __init__(self, sizes: Array, weights: Array) -> None:
         super().__init__(sizes)
-        self._weights = weights
+        self._weights, self._last = weights, np.zeros(len(sizes))
 
     def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
         """The moves q = v - u add up to the step, and log q + q = v + log(step) - LogSumExp(u)."""
@@ -124,7 +123,8 @@ class LogSumExp(_ByRuns):
             return step - np.add.reduceat(q, heads), np.add.reduceat(q / (1 + q), heads)
 
         low, high = (-share - np.log(share) for share in (step, step / self.sizes))
-        moves = wrightomega(shifted - increasing_root(balance, low, high, low)[owner])
+        self._last = increasing_root(balance, low, high, low + self._last) - low
+        moves = wrightomega(shifted - (low + self._last)[owner])
         shares = moves / (1 + moves)
         columns = sp.csc_array((shares, np.arange(len(v)), np.append(heads, len(v))))
         return v - moves, Derivative(1 / (1 + moves), columns, 1 / np.add.reduceat(shares, heads))

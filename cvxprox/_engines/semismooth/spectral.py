@@ -17,23 +17,24 @@ from .pieces import Derivative, Piece
 _LEAST_SLOPE = 1e-4  # of a guess of the diagonal
 
 
-class _Spectral(Piece):
-    is_separable, is_spectral = False, True
+class Spectral(Piece):
+    is_separable = False
+    weight: float
 
     def uniform(self, sizes: Array) -> Array:
         return np.full(len(sizes), sizes.max())
 
 
-class Definite(_Spectral):
+class Definite(Spectral):
     """-weight * log det, of a scaled triangle. With a weight of 0 it is the semidefinite cone."""
 
     def __init__(self, order: int, weight: float = 0.0) -> None:
-        self._order, self._weight = order, weight
+        self._order, self.weight = order, weight
 
     def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
         places, upper, weight = _layout(self._order)
         values, vectors = np.linalg.eigh((v / weight)[places])
-        shift = t[0] * self._weight
+        shift = t[0] * self.weight
         roots = np.sqrt(values * values + 4 * shift)
         images = np.where(values > 0, (values + roots) / 2, 2 * shift / (roots - values + 1e-300))
         # The cost of a product follows the lesser of the ranks of the projection and of the rest.
@@ -57,7 +58,7 @@ class Definite(_Spectral):
         return (factor @ factor.T).ravel()[upper] * weight, Derivative(guess, product=product)
 
 
-class Nuclear(_Spectral):
+class Nuclear(Spectral):
     """weight * the sum of the singular values, of a matrix by rows that is no taller than wide."""
 
     def __init__(self, shape: tuple[int, int], weight: float) -> None:
@@ -68,7 +69,7 @@ class Nuclear(_Spectral):
         images = np.maximum(values - t[0] * self.weight, 0)
         rank = int(np.count_nonzero(images))
         top, kept = values[:rank, None], np.arange(len(values)) < rank
-        apart = np.where(kept, 1.0, images[:rank, None] / (top - values))
+        apart = np.where(kept, 1.0, images[:rank, None] / (top - values * ~kept))
         together = (images[:rank, None] + images) / (top + values)
         same, mirrored = ((apart + s * together) * np.where(kept, 0.25, 0.5) for s in (1, -1))
         shares, lefts, rights = images[:rank, None] / top, left[:, :rank], right[:rank]

@@ -10,7 +10,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._linalg.definite import BAND, Solve, by_schur, by_woodbury, definite_solver
-from ..._linalg.sparse import Array
+from ..._linalg.sparse import Array, Sparse
+from .spectral import Spectral
 from .splitting import Slope, Splitting
 from .terms import Unread
 
@@ -19,6 +20,7 @@ _FEWEST = 20  # entries of a column of that block
 _THIN = 4  # entries of a column that leaves A W A' sparse
 _LOCAL = 30  # the same for the entries of a cone
 _LARGEST = 4000  # order of a dense system
+_SLOW = 500  # one that is too dear for a hundred steps
 _MOST_ENTRIES = 1e8  # of a dense array beside the data
 _MOST_PRODUCTS = 200
 
@@ -52,16 +54,18 @@ class System:
         values = np.concatenate([matrix.data[rest], -np.ones(new)])
         self._sparse = sp.csc_array((values, places), shape=(m, n + new))
         self._sparse_transposed, self._squares = self._sparse.T, self._sparse.power(2)
+        self._rest = Sparse.from_csr(self._sparse.tocsr())  # for quick products
         self._counts = np.diff(self._sparse.indptr)
         self._is_wide = self._counts > _THIN  # the columns that would fill A W A'
         self._is_wide[self._columns] = True
         self._is_diagonal = self._counts[~self._is_wide].max(initial=0) <= 1
-        self.is_iterative = any(piece and piece.is_spectral for piece in splitting.pieces)
+        self.is_iterative = any(isinstance(piece, Spectral) for piece in splitting.pieces)
         self.shape = m, n + new
         self.entries = int(
             counts[self._is_wide[:n]].sum()
         )  # that a sparse factor would suffer from
         order = min(int(self._is_wide.sum()), len(self._rows) or m)
+        self.is_entangled = not self.is_iterative and _SLOW < order < m - len(self._rows) < m
         if not self.is_iterative and (order > _LARGEST or order * m > _MOST_ENTRIES):
             raise Unread("its rows and its columns are both many")
 
@@ -73,13 +77,15 @@ class System:
         return not self._is_wide.any() and spans.max(initial=0) <= BAND
 
     def times(self, x: Array) -> Array:
-        product = self._sparse @ x
-        product[self._rows] += x[self._columns] @ self._dense
+        product = self._rest.times(x)
+        if len(self._rows):
+            product[self._rows] += x[self._columns] @ self._dense
         return product
 
     def transposed_times(self, y: Array) -> Array:
-        product = self._sparse_transposed @ y
-        product[self._columns] += self._dense @ y[self._rows]
+        product = self._rest.transposed_times(y)
+        if len(self._rows):
+            product[self._columns] += self._dense @ y[self._rows]
         return product
 
     def equilibrating(self, uniform: Callable[[Array], Array]) -> tuple[Array, Array]:

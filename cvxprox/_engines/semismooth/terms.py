@@ -107,9 +107,9 @@ class Terms:
             return Term(matrix, -self.h[rows], Definite(order))
         self._cones.append((rows, columns[is_inner]))
         self.cost[columns[is_inner]] = 0.0
-        places = np.flatnonzero(~is_inner).reshape(order - height, height)
+        places: Array = np.flatnonzero(~is_inner).reshape(order - height, height)
         places = places if len(places) < height else places.T
-        piece, places = Nuclear(places.shape, 2 * price), places.ravel()  # type: ignore[arg-type]
+        piece, places = Nuclear((len(places), len(places.T)), 2 * price), places.ravel()
         return Term(
             matrix[places] / np.sqrt(2), -self.h[rows[places]] / np.sqrt(2), piece, places=places
         )
