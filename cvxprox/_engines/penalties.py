@@ -40,10 +40,11 @@ def with_moderate_penalties(session: Session, start: Start, engine: Engine) -> I
             point = twin.program.at(last.z)
             excess = point.gradient - last.point.gradient
             more = twin.model.box.holding(excess, len(last.y))
-            if (more * point.h).any():  # a penalty is paid, and other rows share in its price
+            is_paid = (more * point.h).any()  # so that other rows share in its price
+            first = Iterate(point, last.y if is_paid else last.y + more, last.step_size)
+            if not (solution := first.proved_directly()) and is_paid:
                 more = more if (fit := fitted(point, FAINTEST, excess)) is None else fit
-            y = last.y + more
-            if solution := Iterate(point, y, last.step_size).proved:
+            if solution := solution or Iterate(point, last.y + more, last.step_size).proved:
                 solution.guarantee = last.guarantee
                 yield solution
     yield from engine(session, start)

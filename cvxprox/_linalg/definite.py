@@ -64,28 +64,36 @@ def by_schur(core: Array, coupling: Array, rest: Any, places: tuple[Array, Array
     return solve
 
 
-def by_woodbury(base: Array | Solve, factor: Any, signs: Array) -> Solve:
-    """For B + factor' diag(signs) factor, where `base` is B's solver or its diagonal."""
+def by_woodbury(
+    base: Array | Solve, factor: Any, inverses: Array, core: Array | None = None
+) -> Solve:
+    """For B + factor' diag(1 / inverses) factor, where `base` is B's solver or its diagonal.
+
+    `core` is factor inv(B) factor', or close to it, if that is known.
+    """
     outer = base if callable(base) else lambda right: right / base
-    if not len(signs):
+    if not len(inverses):
         return outer
-    if callable(base):
-        core = factor @ base(factor.T)
-    elif sp.issparse(factor):
-        core = (factor @ sp.diags_array(1 / base) @ factor.T).toarray()
-    else:
-        scaled = factor / np.sqrt(base)
-        core = scaled @ scaled.T
-    core[np.diag_indices(len(core))] += signs
-    if (signs > 0).all():
+    core = _weighted_squares(base, factor) if core is None else core
+    core[np.diag_indices(len(core))] += inverses
+    if (inverses > 0).all():
         inner = definite_solver(core)
     else:
         inner = partial(lu_solve, lu_factor(core, check_finite=False), check_finite=False)
 
     def solve(right: Array) -> Array:
-        # The refinement is of the weights w = signs * (factor d), since B may be nearly singular.
+        # The refinement is of the weights (factor d) / inverses, since B may be nearly singular.
         weights = inner(factor @ outer(right))
         d = outer(right - weights @ factor)
-        return d - outer(inner(factor @ d - signs * weights) @ factor)
+        return d - outer(inner(factor @ d - inverses * weights) @ factor)
 
     return solve
+
+
+def _weighted_squares(base: Array | Solve, factor: Any) -> Array:
+    if callable(base):
+        return factor @ base(factor.T)
+    if sp.issparse(factor):
+        return (factor @ sp.diags_array(1 / base) @ factor.T).toarray()
+    scaled = factor / np.sqrt(base)
+    return scaled @ scaled.T

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
@@ -13,6 +14,10 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import QuadForm
 from cvxpy.atoms.quantum_rel_entr import quantum_rel_entr
 from cvxpy.atoms.suppfunc import SuppFuncAtom
@@ -74,29 +79,29 @@ class Evaluation:
         return known[0]
 
     def _new_value(self, node: Any) -> Any:
-        if isinstance(node, cp.Variable):
+        role = _role(type(node))
+        if role is Atom:
+            args = node.args
+            return self._of(node, [self._value(arg) for arg in args]) if args else _stored(node)
+        if role is cp.Variable:
             return self.values[node.id]
-        if isinstance(node, indicator):
-            return np.zeros(())
-        if not node.args:
-            value = _cvxpy.stored_value(node)
-            return sp.csr_array(value) if sp.issparse(value) and value.ndim == 2 else dense(value)
-        if isinstance(node, PartialProblem):
+        if role is PartialProblem:
             return self._value(node.args[0].objective.expr)
-        if 0 in node.shape:
-            return np.zeros(node.shape)
-        return self._of(node, [self._value(arg) for arg in node.args])
+        return np.zeros(())
 
     def _of(self, node: Any, args: list[Any]) -> Any:
-        if not all(type(arg) is np.ndarray for arg in args) and not _keeps_sparse(node, args):
+        if 0 in (shape := node.shape):
+            return np.zeros(shape)
+        if {*map(type, args)} != {np.ndarray} and not _keeps_sparse(node, args):
             args = [dense(arg) for arg in args]
         try:
-            value = self._numeric(node, args)
+            value = self._numeric(node, args) if _is_special(type(node)) else node.numeric(args)
         except ValueError:  # which LinAlgError is
             if isinstance(node, Function):
                 raise
             value = np.nan
-        return value if sp.issparse(value) else shaped(np.asarray(value), node.shape)
+        is_sparse = not isinstance(value, (np.ndarray, float)) and sp.issparse(value)
+        return value if is_sparse else shaped(np.asarray(value), shape)
 
     def _numeric(self, atom: Any, args: list[Any]) -> Any:
         if isinstance(atom, cp.perspective):
@@ -111,6 +116,23 @@ class Evaluation:
             self.used_quadrature = True
             return _approximate_entropy(atom, *args) if np.isfinite(value) else value
         return value
+
+
+@cache
+def _role(kind: type) -> type:
+    """By class, since `isinstance` is slow on CVXPY's."""
+    return next((k for k in (cp.Variable, indicator, PartialProblem) if issubclass(kind, k)), Atom)
+
+
+@cache
+def _is_special(kind: type) -> bool:
+    return issubclass(kind, (cp.perspective, SuppFuncAtom, Power, Pnorm, GeoMean, *_ENTROPIES))
+
+
+def _stored(leaf: Any) -> Any:
+    value = _cvxpy.stored_value(leaf)
+    is_matrix = type(value) is not np.ndarray and sp.issparse(value) and value.ndim == 2
+    return sp.csr_array(value) if is_matrix else dense(value)
 
 
 def approximate_rel_entr(x: Array, y: Array, m: int, k: int) -> Array:

@@ -13,7 +13,7 @@ from .judgement import Judgement
 from .measures import Measures, Residuals, measure
 from .objections import SLOPELESS, Objection
 from .poles import pole
-from .search import Found, admitted, as_it_is, search, search_thoroughly
+from .search import Found, admitted, as_it_is, refitted, search, search_thoroughly
 from .tolerances import CERTAIN, INACCURATE, PRECISION
 
 
@@ -107,6 +107,10 @@ class Iterate:
     def proved_as_it_is(self) -> Iterate | None:
         """The same for a convex model, where a factorisation would cost more than the solve."""
         judgement = as_it_is(self.point, self.y)
+        return _Proved(judgement, self.step_size) if judgement else None
+
+    def proved_by_refitting(self) -> Iterate | None:
+        judgement = refitted(self.point, self.y)
         return _Proved(judgement, self.step_size) if judgement else None
 
     def within(self, tol: float) -> bool:

@@ -57,6 +57,13 @@ def as_it_is(point: Point, y: Array) -> Judgement | None:
     return _Steps(start).tolerated(start) if start.is_defined else None
 
 
+def refitted(point: Point, y: Array) -> Judgement | None:
+    """The same with multipliers that keep their signs, and fit as well as `tol` asks."""
+    start = _pruned(Judgement(point, y))
+    fit = _reweighted(start, point.program.tol) if start.is_defined else None
+    return fit if fit and _is_tolerable(fit := _pruned(fit)) else None
+
+
 def search_thoroughly(point: Point, first: Found) -> Found:
     """Goes on from a `first` search that failed, with cleaned points and fitted multipliers."""
     best = first
@@ -159,9 +166,9 @@ def _by_newton_steps(start: Judgement) -> Found:
     if best.excess <= 1:
         return Found(best, steps.first_moves, best.passes())
     is_feasible = (abs(best.row_errors) <= best.row_noise).all()
-    refitted = is_feasible and not model.is_large and _reweighted(_pruned(best))
-    if refitted and refitted.passes():
-        return Found(refitted, steps.first_moves, True)
+    fit = is_feasible and not model.is_large and _reweighted(_pruned(best))
+    if fit and fit.passes():
+        return Found(fit, steps.first_moves, True)
     for candidate, moves in ((best, steps.reach), (start, steps.first_reach)):
         is_short = (is_convex and model.is_large) or moves**2 <= point.program.tol
         share = 1.0 if is_short else CANCELLED
@@ -269,12 +276,7 @@ class _Steps:
         cleaned = self._on_face(current)
         if cleaned.is_defined and _is_tolerable(cleaned := _pruned(cleaned), share):
             return cleaned
-        if _is_tolerable(current := _pruned(current), share):
-            return current
-        tol = current.point.program.tol
-        is_feasible = self._model.is_large and largest(current.relative[1]) <= tol
-        fitted = _reweighted(current, share * tol) if is_feasible else None
-        return fitted if fitted and _is_tolerable(fitted := _pruned(fitted), share) else None
+        return current if _is_tolerable(current := _pruned(current), share) else None
 
     def _on_face(self, current: Judgement) -> Judgement:
         """Exactly on the active bounds, and without multipliers on the other rows."""
@@ -309,9 +311,9 @@ class _Steps:
         self._count += 1
         error = FAKED * max(largest(abs(step.d)), largest(abs(step.y)))
         z = self._model.box.onto(
-            _sum(point.z, self._extrapolated(step.d) * col, error * col), active
+            corrected(point.z, self._extrapolated(step.d) * col, error * col), active
         )
-        return point.program.at(z), _sum(y, step.y * row, error * row)
+        return point.program.at(z), corrected(y, step.y * row, error * row)
 
     def _short_step(
         self, point: Point, y: Array, v: Array, gradient: Array, h: Array
@@ -357,7 +359,7 @@ class _Steps:
         return np.where(is_steady, d / (1 - ratio), d)
 
 
-def _sum(value: Array, change: Array, error: Array) -> Array:
+def corrected(value: Array, change: Array, error: Array | float = 0.0) -> Array:
     """What a step leaves of an entry is zero if it is lost in the step's own error."""
     total = value + change
     return total * (abs(total) > np.maximum(CANCELLED * abs(change), error * (change != 0)))

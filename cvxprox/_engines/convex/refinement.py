@@ -79,7 +79,7 @@ def purified(session: Session, answer: Iterate) -> Iterate | None:
         return None
     stationarity = qp.gradient + qp.jacobian.transposed_times(y)
     d, dy, _ = newton.solve(stationarity, qp.h * ~is_soft, Step(0 * answer.z, 0 * y))
-    return _onto(answer, scaling.undo(Step(d, y + dy)), ~is_soft).proved_as_it_is()
+    return _onto(answer, scaling.undo(Step(d, y + dy)), ~is_soft).proved_by_refitting()
 
 
 def _onto(iterate: Iterate, step: Step, exact: Array | bool = True) -> Iterate:

@@ -22,7 +22,7 @@ from ..._verdict.tolerances import EPSILON, INACCURATE
 from .central_path import CentralPath, Units
 from .pieces import Kink
 from .spectral import Spectral
-from .splitting import Image, Splitting
+from .splitting import Image, Slope, Splitting
 from .system import System
 from .terms import Terms, Unread
 
@@ -30,12 +30,15 @@ _ACCURACY = 2e-4  # of `tol`, from which a point is worth the verdict
 _MOST_OUTER, _MOST_INNER, _MOST_STEPS = 60, 40, 400
 _LONGEST = 1e7  # step, against the first
 _DUAL_WEIGHT = 3.0  # of the first proximal term in the multipliers
-_WARM = 300.0  # the first step of a warm run
+_WARM = 1e3  # the first step of a warm run
+_SHORT = 1e-3  # one that does not leave a face
+_ASTRAY = 15  # Newton steps of a warm step, after which the central path is the quicker way
 _NEAR = 1e4  # and that of one from the central path
 _INEXACT = 0.1  # of a step's length, for its error (Rockafellar, 1976)
 _BALANCE = 10.0  # by which one residual may exceed the other before its step alone grows
 _NEARLY = 50.0  # times the target, where rounding may stop the fall of the residuals
-_NOISE = 10 * EPSILON
+_NOISE = 10 * EPSILON  # of x, for each unit of the step
+_QUIET = 3e3  # a step whose rounding never matters
 _FORCING = 0.1  # the most that an iterative solve leaves of its residual
 _SEARCHES = 30
 _WORTHWHILE = 20_000  # dense entries, or coordinates that few rows tie together
@@ -96,14 +99,22 @@ class Semismooth:
         is_warm = prices is not None and len(prices) == system.shape[0]
         self.prices = prices if prices is not None and is_warm else np.zeros(system.shape[0])
         step = dual_step = _WARM if is_warm else 1.0
+        if is_warm and splitting.curvature.all():  # so that the dual is smooth enough by itself
+            step, dual_step = _LONGEST, _LONGEST**2
+        elif is_warm and not system.is_iterative:
+            x = self._predicted(x)
         if not is_warm and self._is_polyhedral:
             x, step, dual_step = self._by_central_path(), _NEAR, _NEAR
         target, error = _ACCURACY * self._program.tol, np.inf
         enough = _NEARLY * target
+        may_restart = is_warm and self._is_polyhedral
         for _ in range(_MOST_OUTER):
-            before = self.steps
-            image, gradient, primal, dual = self._proximal_step(x, step, dual_step, target)
+            before, most = self.steps, _ASTRAY if may_restart else _MOST_INNER
+            image, gradient, primal, dual = self._proximal_step(x, step, dual_step, target, most)
             x, count = image.x, self.steps - before
+            if may_restart and count == most:
+                yield from self.run(None, None)
+                return
             if not np.isfinite(primal + dual) or self.steps > _MOST_STEPS:
                 return
             error, before_last = max(primal, dual), error
@@ -117,7 +128,7 @@ class Semismooth:
             if dual > primal / _BALANCE or growth < 1:
                 step = min(step * growth, _LONGEST)
             if primal > dual:  # x has the rounding of a long step
-                step = min(step, max(error / _NOISE, _WARM * 10))
+                step = min(step, max(error / _NOISE, _QUIET))
             if primal > dual / _BALANCE or growth < 1:
                 dual_step = min(dual_step * growth, _LONGEST**2)
 
@@ -129,6 +140,20 @@ class Semismooth:
         in_rows = np.count_nonzero(splitting.curvature[-splitting.new :] == 0) * (splitting.new > 0)
         return has_kinks and (2 * np.count_nonzero(splitting.curvature) < m or 2 * in_rows > m)
 
+    def _predicted(self, x: Array) -> Array:
+        """After a Newton step on the face of the last solution."""
+        splitting, system, ratio = self._splitting, self._system, self._length / self._force
+        short, gradient = _SHORT * ratio * self._columns, system.transposed_times(self.prices)
+        image = splitting.prox(x, short, gradient)
+        if image.slope.others:
+            return x
+        weights = 1 / (1 / image.slope.diagonal - (1 - _SHORT / _NEAR) / short)
+        x = image.x - weights * (x - image.x) / short
+        damping = _DUAL_WEIGHT * ratio / _NEAR / self._rows
+        d = system.factored(Slope(weights, []), damping)(system.times(x) + splitting.offset)
+        self.prices = self.prices + d
+        return x - weights * system.transposed_times(d)
+
     def _by_central_path(self) -> Array:
         sizes = self._length * np.sqrt(self._columns), self._length / np.sqrt(self._rows)
         path = CentralPath(self._splitting, self._system, Units(*sizes, self._length * self._force))
@@ -138,7 +163,7 @@ class Semismooth:
         return x
 
     def _proximal_step(
-        self, centre: Array, step: float, dual_step: float, target: float
+        self, centre: Array, step: float, dual_step: float, target: float, most: int
     ) -> tuple[Image, Array, float, float]:
         """The next x, A'y for the next multipliers, and the relative residuals."""
         splitting, system, rows, columns = self._splitting, self._system, self._rows, self._columns
@@ -147,7 +172,7 @@ class Semismooth:
         anchor, before = self.prices, np.inf
         gradient = system.transposed_times(anchor)
         image = splitting.prox(centre, steps, gradient)
-        for count in range(_MOST_INNER + 1):
+        for count in range(most + 1):
             check_time()
             violation = system.times(image.x) + splitting.offset
             slope = violation - damping * (self.prices - anchor)
@@ -160,9 +185,14 @@ class Semismooth:
             is_rounding = before / 2 < error <= length * _NOISE * step
             is_close = error <= max(_INEXACT * moved, length * target / 10) or is_rounding
             is_close, before = is_close and (count > 0 or not error), error
-            if max(primal, dual) <= target or is_close or count == _MOST_INNER:
+            if max(primal, dual) <= target or is_close or count == most:
                 break
-            d = system.solve(image.slope, damping, slope, min(_FORCING, primal**0.2))
+            d = system.solve(
+                image.slope,
+                damping,
+                slope,
+                min(_FORCING, primal ** (0.2 if step < _LONGEST else 0.7)),
+            )
             pull = system.transposed_times(d)
             rest = (splitting.offset - damping * (self.prices - anchor)) @ d, (damping * d) @ d
             t, image = self._search(centre, steps, (gradient, pull), float(slope @ d), rest)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ _LOCAL = 30  # the same for the entries of a cone
 _LARGEST = 4000  # order of a dense system
 _SLOW = 500  # one that is too dear for a hundred steps
 _MOST_ENTRIES = 1e8  # of a dense array beside the data
+_ALIKE = 1e-3  # the error in the weight of a row that refinement makes up for
 _MOST_PRODUCTS = 200
 
 
@@ -100,6 +102,7 @@ class System:
             columns = 1 / np.where(norms > 0, norms, 1.0)
             norms = self._diagonal(columns)
             rows = 1 / np.where(norms > 0, norms, 1.0)
+        self._usual = self._squares @ (columns * ~self._is_wide)  # B's diagonal, away from kinks
         return rows, columns
 
     def _diagonal(self, weights: Array) -> Array:
@@ -130,10 +133,15 @@ class System:
                 base = self._squares @ (weights * ~self._is_wide) + damping
             else:
                 base = self._normal(weights * ~self._is_wide, damping, local)
-            factor = self._scaled_columns(wide, weights, len(extra) > 0 or base.ndim > 1)
+            factor, inverses = (
+                self._gathered(wide, len(extra) > 0 or base.ndim > 1),
+                1 / weights[wide],
+            )
+            if base.ndim == 1 and not len(extra):
+                return by_woodbury(base, factor, inverses, self._core(factor, 1 / base))
             factor = np.vstack([factor, extra]) if len(extra) else factor
             base = definite_solver(base) if base.ndim > 1 else base
-            return by_woodbury(base, factor, np.concatenate([np.ones(len(wide)), signs]))
+            return by_woodbury(base, factor, np.concatenate([inverses, signs]))
         normal, used = self._normal(weights, damping, local), is_active[self._columns]
         if not len(self._rows):
             return by_woodbury(definite_solver(normal), extra, signs)
@@ -156,19 +164,35 @@ class System:
         normal = columns @ columns.T + sp.diags_array(damping)
         return sp.csr_array(normal if local is None else normal + local)
 
-    def _scaled_columns(self, chosen: Array, weights: Array, as_array: bool) -> Any:
-        """One in each row, times the roots of their weights."""
-        roots, is_dense = np.sqrt(weights[chosen]), np.isin(chosen, self._columns)
+    def _gathered(self, chosen: Array, as_array: bool) -> Any:
+        """Some columns, one in each row."""
+        is_dense = np.isin(chosen, self._columns)
+        places = self._columns.searchsorted(chosen[is_dense])
+        dense = self._dense if len(places) == len(self._columns) else self._dense[places]
         if is_dense.all() and len(self._rows) == self.shape[0]:
-            factor = self._dense[self._columns.searchsorted(chosen)]
-        elif as_array or len(self._rows):
-            factor = self._sparse_transposed[chosen].toarray()
-            dense = self._dense[self._columns.searchsorted(chosen[is_dense])]
-            factor[np.ix_(is_dense, self._rows)] = dense
-        else:
-            return sp.diags_array(roots) @ self._sparse_transposed[chosen]
-        factor *= roots[:, None]
+            return dense
+        if not (as_array or len(self._rows)):
+            return self._sparse_transposed[chosen]
+        factor = self._sparse_transposed[chosen].toarray()
+        factor[np.ix_(is_dense, self._rows)] = dense
         return factor
+
+    def _core(self, factor: Any, weights: Array) -> Array | None:
+        """factor diag(weights) factor', as an update if only a few rows are at a kink."""
+        if factor is not self._dense or not self._usual.all():
+            return None
+        shares = weights * self._usual
+        share = np.partition(shares, len(shares) // 2)[len(shares) // 2]
+        odd = np.flatnonzero(abs(shares / share - 1) > _ALIKE)
+        if 4 * len(odd) > len(shares):
+            return None
+        part, excess = factor[:, odd], (shares[odd] - share) / self._usual[odd]
+        return share * self._usual_core + (part * excess) @ part.T
+
+    @cached_property
+    def _usual_core(self) -> Array:
+        scaled = self._dense / np.sqrt(self._usual)
+        return scaled @ scaled.T
 
     def _of_cones(self, slope: Slope) -> tuple[Any, Array, Array]:
         """Their outer products: the sum of the sparse ones, and the others' rows and signs."""

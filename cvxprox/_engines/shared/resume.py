@@ -12,7 +12,8 @@ from ..._kkt.quadratic import Quadratic, Scaling, Step, only_rows
 from ..._linalg.sparse import Array, largest
 from ..._model.program import Point
 from ..._verdict.residuals import Iterate
-from ..._verdict.tolerances import PRECISION
+from ..._verdict.search import corrected
+from ..._verdict.tolerances import FAKED, PRECISION
 from .local_model import slope_at
 from .session import Session
 
@@ -34,7 +35,7 @@ def resumed(session: Session, point: Point, y: Array) -> Iterate | None:
         if scaling and length <= _STILL and not model.rows.cones:
             residuals = point.stationarity(y) * scaling.col / scaling.size, point.h * scaling.row
             d, change, _ = scaling.undo(newton.solve(*residuals, Step(0 * lengths, 0 * y)))
-            y = y + change
+            y = corrected(y, change, FAKED * largest(abs(change / scaling.row)) * scaling.row)
         else:
             qp = only_rows(Quadratic.at(point, y))
             scaling = scaling or Scaling.of(qp, lengths, slope_at(point, lengths, floor=1e-2))
@@ -47,7 +48,8 @@ def resumed(session: Session, point: Point, y: Array) -> Iterate | None:
         before, length = length, largest(abs(d) / lengths)
         if length <= PRECISION:
             break
-        last, point = point, point.program.at(model.box.onto(point.z + d, y))
+        z = corrected(point.z, d) if length <= _STILL else point.z + d
+        last, point = point, point.program.at(model.box.onto(z, y))
         if not (length < longest and point.is_regular) or point.trace.crosses_pole(last.trace):
             return None
         longest = min(longest, 2 * length)
