@@ -14,6 +14,7 @@ from ..._model.model import Model, Recipe
 from ..._reading.source import Source
 from ..._verdict.residuals import Iterate
 from ..semismooth.engine import Semismooth
+from ..semismooth.system import System
 from ..semismooth.terms import Unread
 from ..shared.session import Session
 from ..shared.start import Start, read_start
@@ -24,7 +25,7 @@ _SMOOTH = (cp.logistic, cp.exp, cp.log, cp.log1p, cp.entr, cp.kl_div, cp.rel_ent
 _LARGE = 400  # entries of a variable or an atom, below which any solver is quick
 _VERDICTS = 3
 
-_prices: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()  # of the last solve
+_last: WeakKeyDictionary[Model, tuple[Array, System]] = WeakKeyDictionary()  # with its prices
 
 
 def convex_recipe(source: Source) -> Recipe:
@@ -51,14 +52,15 @@ def by_structure(session: Session, start: Start) -> Iterator[Iterate]:
 
 
 def _by_semismooth_steps(session: Session, start: Start) -> Iterator[Iterate]:
-    engine = Semismooth(session.program)
+    prices, system = _last.get(session.model, (None, None))
+    engine = Semismooth(session.program, system)
     session.engine = (
         "semismooth Newton steps, since it has dense data, large matrices or long chains"
     )
     is_warm = start.y is not None
-    iterates = engine.run(*((start.z, _prices.get(session.model)) if is_warm else (None, None)))
+    iterates = engine.run(*((start.z, prices) if is_warm else (None, None)))
     for count, iterate in enumerate(islice(iterates, _VERDICTS), 1):
         session.conic.subproblems += 1
         if solution := iterate.proved if count == _VERDICTS else iterate.proved_as_it_is():
-            _prices[session.model] = engine.prices
+            _last[session.model] = engine.prices, engine.system
             yield solution

@@ -47,20 +47,20 @@ _SMALL_MATRIX = 400  # entries of a semidefinite cone that Clarabel is quicker o
 
 
 class Semismooth:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, last: System | None = None) -> None:
         """Raises `Unread` if the model is not of this kind, or if a conic solver is quicker."""
         self._program = program
         self._splitting = splitting = Splitting(Terms(program.on(program.model.origin())))
-        self._system = system = System(splitting)
+        self.system = last if last and last.serves(splitting) else System(splitting)
         if reason := self._drawback():
             raise Unread(reason)
-        self._rows, self._columns = system.equilibrating(splitting.uniform)
+        self._rows, self._columns = self.system.scales
         self._length, self._force = self._sizes()
         self.steps = 0
 
     def _drawback(self) -> str | None:
         """Why a conic solver would be quicker."""
-        splitting, system, (m, n) = self._splitting, self._system, self._system.shape
+        splitting, system, (m, n) = self._splitting, self.system, self.system.shape
         parts = zip(splitting.places, splitting.pieces, strict=True)
         matrices = [(places, piece) for places, piece in parts if isinstance(piece, Spectral)]
         for places, piece in matrices:
@@ -94,7 +94,7 @@ class Semismooth:
 
     def run(self, z: Array | None, prices: Array | None) -> Iterator[Iterate]:
         """Yields the points that are accurate, and ends where it stalls."""
-        splitting, system = self._splitting, self._system
+        splitting, system = self._splitting, self.system
         x = np.zeros(system.shape[1]) if z is None else splitting.raised(z)
         is_warm = prices is not None and len(prices) == system.shape[0]
         self.prices = prices if prices is not None and is_warm else np.zeros(system.shape[0])
@@ -135,14 +135,14 @@ class Semismooth:
     @property
     def _is_polyhedral(self) -> bool:
         """Whether there are only kinks and squares, and kinks in the rows, with few squares."""
-        splitting, m = self._splitting, self._system.shape[0]
+        splitting, m = self._splitting, self.system.shape[0]
         has_kinks = all(piece is None or isinstance(piece, Kink) for piece in splitting.pieces)
         in_rows = np.count_nonzero(splitting.curvature[-splitting.new :] == 0) * (splitting.new > 0)
         return has_kinks and (2 * np.count_nonzero(splitting.curvature) < m or 2 * in_rows > m)
 
     def _predicted(self, x: Array) -> Array:
         """After a Newton step on the face of the last solution."""
-        splitting, system, ratio = self._splitting, self._system, self._length / self._force
+        splitting, system, ratio = self._splitting, self.system, self._length / self._force
         short, gradient = _SHORT * ratio * self._columns, system.transposed_times(self.prices)
         image = splitting.prox(x, short, gradient)
         if image.slope.others:
@@ -156,7 +156,7 @@ class Semismooth:
 
     def _by_central_path(self) -> Array:
         sizes = self._length * np.sqrt(self._columns), self._length / np.sqrt(self._rows)
-        path = CentralPath(self._splitting, self._system, Units(*sizes, self._length * self._force))
+        path = CentralPath(self._splitting, self.system, Units(*sizes, self._length * self._force))
         x, self.prices, error = path.end()
         if not error <= INACCURATE:
             raise Unread("it may have no solution")
@@ -166,7 +166,7 @@ class Semismooth:
         self, centre: Array, step: float, dual_step: float, target: float, most: int
     ) -> tuple[Image, Array, float, float]:
         """The next x, A'y for the next multipliers, and the relative residuals."""
-        splitting, system, rows, columns = self._splitting, self._system, self._rows, self._columns
+        splitting, system, rows, columns = self._splitting, self.system, self._rows, self._columns
         ratio = self._length / self._force
         steps, damping = step * ratio * columns, _DUAL_WEIGHT * ratio / dual_step / rows
         anchor, before = self.prices, np.inf

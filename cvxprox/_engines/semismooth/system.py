@@ -31,7 +31,7 @@ class System:
     """A as a dense block, on some rows and columns, and the sparse rest."""
 
     def __init__(self, splitting: Splitting) -> None:
-        matrix, new = splitting.matrix, splitting.new
+        matrix, new = self._matrix, self._new = splitting.matrix, splitting.new
         (m, n), col = matrix.shape, matrix.indices
         counts = np.bincount(col, minlength=n)
         is_long, row = (
@@ -70,6 +70,16 @@ class System:
         self.is_entangled = not self.is_iterative and _SLOW < order < m - len(self._rows) < m
         if not self.is_iterative and (order > _LARGEST or order * m > _MOST_ENTRIES):
             raise Unread("its rows and its columns are both many")
+        self.scales = self._equilibrating(splitting.uniform)
+        self._usual = self._squares @ (self.scales[1] * ~self._is_wide)  # B, away from kinks
+
+    def serves(self, splitting: Splitting) -> bool:
+        """Whether it has this A, as where Parameters are only weights and constants."""
+        ours, theirs = self._matrix, splitting.matrix
+        return (ours.shape, self._new) == (theirs.shape, splitting.new) and all(
+            np.array_equal(getattr(ours, part), getattr(theirs, part))
+            for part in ("indptr", "indices", "data")
+        )
 
     @property
     def is_banded(self) -> bool:
@@ -90,7 +100,7 @@ class System:
             product[self._columns] += self._dense @ y[self._rows]
         return product
 
-    def equilibrating(self, uniform: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def _equilibrating(self, uniform: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The squares of factors for the rows and the columns that bring their norms near 1."""
         rows, columns = np.ones(self.shape[0]), np.ones(self.shape[1])
         for _ in range(2):
@@ -102,7 +112,6 @@ class System:
             columns = 1 / np.where(norms > 0, norms, 1.0)
             norms = self._diagonal(columns)
             rows = 1 / np.where(norms > 0, norms, 1.0)
-        self._usual = self._squares @ (columns * ~self._is_wide)  # B's diagonal, away from kinks
         return rows, columns
 
     def _diagonal(self, weights: Array) -> Array:
