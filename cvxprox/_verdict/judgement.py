@@ -27,4 +27,5 @@ class Judgement(BackwardError):
         return first_objection(ideal) if self.objection else None
 
     def passes(self, tol: float = 0.0) -> bool:
-        return self.is_within(tol) and self.objection is None
+        is_relaxed = self.point.z[self.point.model.slacks].any()
+        return not is_relaxed and self.is_within(tol) and self.objection is None

@@ -241,6 +241,7 @@ class _Steps:
         work = (start.terms + plain.hessian.absolute().times(lengths)) * lengths
         typical = np.median(work[work > 0]) if (work > 0).any() else 1.0
         col = lengths / np.sqrt(np.maximum(work, _LEAST_WORK * typical))
+        col[self._model.slacks] = 0.0  # which stay zero, or another problem would be solved
         pattern, values = plain.jacobian
         norms = plain.rows.uniform(pattern.row_max(abs(values) * col[pattern.col]))
         self._scaling = Scaling(col, 1 / np.where(norms > 1e-150, norms, 1.0), 1.0)
@@ -301,7 +302,6 @@ class _Steps:
         point, rows, (col, row, _) = current.point, self._model.rows, self._scaling
         v, active, y = self._face_of(current)
         gradient, h = point.stationarity(y), point.h
-        gradient[self._model.slacks] = 0.0
         if self._count:  # to correct rounding would spread it to entries with less of their own
             gradient[abs(gradient) <= current.noise / 4] = 0.0
             h = np.where((abs(h) <= current.row_noise / 4) & ~rows.curved, 0.0, h)

@@ -4,13 +4,10 @@ INACCURATE = 1e-5  # the residuals of an `optimal_inaccurate` point
 EPSILON = 1e-16  # the rounding error of one operation
 PRECISION = 2e-15  # the backward error of each term at a point that passes
 ROUNDING = 1e-14  # that of a sum, against the sizes of its terms
-SETTLED = 1e-13  # residuals, against their own terms, that no Newton step would improve
 NOISIEST = 5e-6  # of the gradient; more "rounding" than this is a pole or a runaway multiplier
 CANCELLED = 1e-3  # the weight, in a scale, of terms that may cancel each other
 FAINTEST = 1e-8  # the least share of a model's largest scale that another of its scales may be
 BETTER = 1e-9  # by which two solves of one minimiser may differ
-SHRINKING = 0.95  # a Newton step that leaves at most this share of an entry takes it towards zero
-COLLAPSED = 1e-2  # a Newton step that leaves this share of the value is followed by another
 
 CERTAIN = 1e-6  # the error that a certificate may have, against what it shows
 FAKED = 1e-12  # what a certificate shows, against its terms, that rounding could produce

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import cvxprox
 from benchmarks.large.convex import MODELS
@@ -119,3 +120,9 @@ def test_a_ratio_with_many_kinks_is_least_at_the_best_of_them():
     result = cvxprox.solve(cp.Problem(cp.Minimize(ratio)))
     least = min((30 + kink) / np.minimum(kink / demand, 1).sum() for kink in demand)
     assert (result.guarantee, result.value) == ("global", pytest.approx(least))
+
+
+def test_a_constant_inside_an_atom_is_kept():
+    (features, target), x = data(1500, 100), cp.Variable(100)
+    by_the_engine(cp.Problem(cp.Minimize(cp.sum(cp.logistic(features @ x + target)))))
+    assert_allclose(features.T @ expit(features @ x.value + target), 0, atol=1e-7)

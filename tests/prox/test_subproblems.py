@@ -124,10 +124,10 @@ def test_the_entropy_reaches_the_solver_as_its_cones(solver, handed):
     assert_allclose(x.value, softmax(-12 * cost), rtol=1e-9)
 
 
-def test_without_a_name_only_the_first_of_like_steps_needs_the_solver(handed):
+def test_without_a_name_every_step_goes_to_the_solver(handed):
     x, cost, problem = simplex()
     result = cvxprox.solve(problem, ProximalPoint(d.KullbackLeibler(), 0.5), max_iter=10)
-    assert result.conic_solves == 1 and handed[0]["exp"] == 3
+    assert result.conic_solves == 10 and [cones["exp"] for cones in handed] == [3] * 10
     assert_allclose(x.value, softmax(-5 * cost), rtol=1e-10)
 
 

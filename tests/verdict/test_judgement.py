@@ -14,6 +14,7 @@ from cvxprox._model.model import Recipe
 from cvxprox._run.cache import workspace_of
 from cvxprox._verdict import objections
 from cvxprox._verdict.judgement import Judgement
+from cvxprox._verdict.residuals import Iterate
 
 TOL = 1e-8
 
@@ -105,3 +106,15 @@ def test_a_limit_leaves_the_best_point():
     problem = cp.Problem(cp.Minimize(100 * cp.square(x[1] - x[0] ** 2) + cp.square(1 - x[0])))
     result = cvxprox.solve(problem, max_iter=7)
     assert result.value == min(record.value for record in result.history)
+
+
+def test_the_slacks_of_a_penalty_take_no_part_in_a_proof():
+    x = cp.Variable()
+    row = x >= 1
+    recipe, solver = Recipe(relaxed=True), ConicSolver(None, {}, math.inf)
+    session = Session(workspace_of(cp.Problem(cp.Minimize(x), [row])), recipe, solver, TOL)
+    point = session.program.at(np.array([0.999, 0.001]))
+    assert abs(point.h).max() < 1e-15
+    with np.errstate(all="ignore"):
+        assert not Judgement(point, np.ones(1)).passes(TOL)
+        assert Iterate(session.program.at(np.array([0.999, 0])), np.ones(1)).proved.z[0] == 1

@@ -19,7 +19,7 @@ from ..interior.engine import InteriorSteps, suits_interior_steps
 from ..shared.session import Session
 
 _POLISHES = _REFINEMENTS = _RESCALINGS = 3
-_DOUBTFUL = 0.1  # the share of a face that may be wrong, for it to be mended
+_DOUBTFUL, _FEW = 0.1, 10  # a share of a face and more rows that may be wrong, for it to be mended
 ROUNDS = 8
 _INTERIOR_ITERATES = 30
 _UNEVEN = 100.0  # the size of a coordinate, or its inverse, from which rescaling can help
@@ -69,9 +69,11 @@ def purified(session: Session, answer: Iterate) -> Iterate | None:
         wrong = violated if (violated := wrong & ~face).any() else wrong
         if not wrong.any() and (solution := _onto(answer, scaling.undo(step)).proved_directly()):
             return solution
-        if not 0 < np.count_nonzero(wrong) <= _DOUBTFUL * np.count_nonzero(face) + 1:
+        if not 0 < np.count_nonzero(wrong) <= _DOUBTFUL * np.count_nonzero(face) + _FEW:
             break
         face ^= wrong
+    if not session.model.is_large:
+        return None
     # Where the face is in doubt, an interior step corrects the residuals and keeps the gap.
     is_soft = signed & (y > 0) & (y < -_PLAIN * qp.h)
     compliance = np.where(is_soft, -qp.h / y, 0.0)
