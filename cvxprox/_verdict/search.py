@@ -193,7 +193,7 @@ def _pruned(judgement: Judgement) -> Judgement:
     """Without the multipliers that nothing balances, which are noise if the point is a solution."""
     point, y = judgement.point, judgement.y
     pattern, _ = slopes = point.jacobian.absolute()
-    for _ in range(_PRUNINGS):
+    for _ in range(_PRUNINGS if judgement.is_defined else 0):
         stationarity = abs(point.stationarity(y))
         terms = slopes.transposed_times(abs(y))
         if not (unbalanced := stationarity > np.maximum(judgement.noise, FAINTEST * terms)).any():
@@ -275,7 +275,7 @@ class _Steps:
         if self._model.rows.cones and _is_tolerable(current, share):
             return current
         cleaned = self._on_face(current)
-        if cleaned.is_defined and _is_tolerable(cleaned := _pruned(cleaned), share):
+        if _is_tolerable(cleaned := _pruned(cleaned), share):
             return cleaned
         return current if _is_tolerable(current := _pruned(current), share) else None
 

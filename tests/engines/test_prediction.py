@@ -41,7 +41,7 @@ def test_a_smooth_sweep_takes_fewer_steps_than_its_first_solves(is_equilibrium):
     results = cvxprox.sweep(problem, {p: path})
     found = np.array([result.primal(x) for result in results])
     assert np.exp(found) + np.cos(found) / 9 == pytest.approx(path, rel=1e-7)
-    assert max(result.iterations for result in results[6:]) < results[1].iterations
+    assert max(result.subproblems for result in results[6:]) < results[1].subproblems
 
 
 def test_a_prediction_outside_of_the_domain_is_not_used():
