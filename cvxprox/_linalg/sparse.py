@@ -47,19 +47,19 @@ def components(pattern: Pattern, used: Array, node: Array) -> tuple[int, Array]:
 
     A sample of the links settles most of a dense matrix (Sutton, Ben-Nun and Barak, 2018).
     """
-    size, row, col = sum(pattern.shape), node[pattern.row[used]], pattern.col[used]
+    size = sum(pattern.shape)
 
-    def labelled(left: Array, right: Array) -> tuple[int, Array]:
-        links = sp.coo_array((np.ones(len(left), dtype=bool), (left, right)), shape=(size, size))
+    def labelled(entries: Array) -> tuple[int, Array]:
+        ends = node[pattern.row[entries]], pattern.col[entries]
+        links = sp.coo_array((np.ones(len(ends[0]), dtype=bool), ends), shape=(size, size))
         return connected_components(links, directed=False)
 
-    if len(row) < _SAMPLED * size:
-        return labelled(row, col)
-    sample = np.random.default_rng(0).integers(len(row), size=_SAMPLED * size // 4)
-    label = labelled(row[sample], col[sample])[1]
-    is_left = label[row] != label[col]
-    is_left[sample] = True
-    return labelled(row[is_left], col[is_left])
+    if len(entries := np.flatnonzero(used)) < _SAMPLED * size:
+        return labelled(entries)
+    sample = entries[np.random.default_rng(0).integers(len(entries), size=_SAMPLED * size // 4)]
+    label = labelled(sample := np.sort(sample))[1]
+    is_left = used & (pattern.by_row(label[node]) != label[pattern.col])
+    return labelled(np.concatenate([sample, np.flatnonzero(is_left)]))
 
 
 class Pattern:
@@ -123,6 +123,10 @@ class Pattern:
     def _filled(self) -> tuple[Array, Array]:
         rows = self.counts.nonzero()[0]
         return rows, self.pointers[rows]
+
+    def by_row(self, values: Array) -> Array:
+        """For each entry, the value of its row."""
+        return values.repeat(self.counts) if len(self) > _COMPILED else values[self.row]
 
     def row_max(self, values: Array) -> Array:
         """The largest of `values` in each row, and 0 in an empty one."""

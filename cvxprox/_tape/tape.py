@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.sparse import Array, Pattern, Sparse, accumulate, ragged
+from .._linalg.triplets import Product, Triplets
 from . import operations as ops
 from .blocks import ChainRule
 from .forms import Form, stack
@@ -76,7 +77,8 @@ class _Linear:
         if not val.all():
             row, col, val = (part[val != 0] for part in (row, col, val))
         self.size, self.terms = form.size, (row, col, val)
-        self._matrices: dict[bool, sp.coo_array] = {}  # of the coefficients, and of their sizes
+        self._slots = len(gradients.starts)
+        self._matrices: dict[bool, Product] = {}  # of the coefficients, and of their sizes
         self._fixed: Array | None = None  # the part of a large Jacobian that never changes
         shape, fixed = (form.size, gradients.n), None
         if active < form.size:
@@ -106,19 +108,23 @@ class _Linear:
     def _times(self, values: Array, slots: Array) -> Array:
         row, col, _ = self.terms
         if len(values) > _MANY:
-            return self._compiled(values, len(slots)) @ slots
+            return self._compiled(values).times(slots)
         return accumulate(row, values * slots[col], self.size)
 
     def _transposed_times(self, values: Array, weights: Array, slots: int) -> Array:
         row, col, _ = self.terms
         if len(values) > _MANY:
-            return self._compiled(values, slots).T @ weights
+            return self._compiled(values).transposed_times(weights)
         return accumulate(col, values * weights[row], slots)
 
-    def _compiled(self, values: Array, slots: int) -> sp.coo_array:
+    @cached_property
+    def _triplets(self) -> Triplets:
+        return Triplets(*self.terms[:2], (self.size, self._slots))
+
+    def _compiled(self, values: Array) -> Product:
         is_plain = values is self.terms[2]
         if is_plain not in self._matrices:
-            self._matrices[is_plain] = sp.coo_array((values, self.terms[:2]), (self.size, slots))
+            self._matrices[is_plain] = self._triplets.holding(values)
         return self._matrices[is_plain]
 
     def jacobian(self, gradients: Array) -> Array:

@@ -98,7 +98,7 @@ class BackwardError:
     def blocks(self) -> tuple[int, Array, Array]:
         """How many blocks the multipliers tie together, and that of each coordinate and row."""
         (pattern, values), rows = self.point.jacobian, self.point.model.rows
-        (m, n), used = pattern.shape, (self.y_sizes[pattern.row] > 0) & (values != 0)
+        (m, n), used = pattern.shape, pattern.by_row(self.y_sizes > 0) & (values != 0)
         node = n + rows.uniform(np.arange(m))  # a cone's rows are one
         count, block = components(pattern, used, node)
         return count, block[:n], block[node]

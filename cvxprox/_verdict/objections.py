@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cones import Semidefinite
-from .._linalg.sparse import Array, Sparse, accumulate, largest
+from .._linalg.sparse import Array, Sparse, accumulate, finite, largest
 from .._tape import diagnostics
 from .backward_error import BackwardError
 from .tolerances import CANCELLED, CERTAIN, FAINTEST, INACCURATE, PRECISION, ROUNDING
@@ -116,7 +116,7 @@ def _prices(error: BackwardError) -> Array | None:
     slopes = abs(point.gradient) + PRECISION * bounds
     left = np.maximum(abs(error.stationarity) - error.noise - CERTAIN * own, 0) * drowned
     is_free = (box.lower < point.z) & (point.z < box.upper)
-    earned = np.nan_to_num((slopes * is_free)[pattern.col] / values, posinf=0)
+    earned = finite((slopes * is_free)[pattern.col] / values)
     earned = np.minimum(y, point.model.rows.uniform(pattern.row_max(earned)))
     count, of_coordinate, of_row = error.blocks
     worth = accumulate(of_coordinate, slopes * abs(point.z), count)
@@ -152,7 +152,7 @@ def _drowned(error: BackwardError) -> Array:
     """The coordinates with a first-order term that is lost in rounding, unless a bound holds."""
     point, y, noise = error.point, abs(error.y), np.maximum(error.noise, abs(error.stationarity))
     faint, (pattern, values) = noise / CERTAIN, point.jacobian
-    pulls, slopes = abs(values) * y[pattern.row], abs(point.gradient)
+    pulls, slopes = abs(values * pattern.by_row(y)), abs(point.gradient)
     drowned = (slopes > 0) & (slopes < faint)
     drowned[pattern.col[(pulls > 0) & (pulls < faint[pattern.col])]] = True
     bounds = point.model.box.inequalities

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from numpy.testing import assert_allclose
 
 from cvxprox._linalg.factor import Adaptive, DenseLdl, Ldl
 from cvxprox._linalg.schur import Schur, blocks_outside
 from cvxprox._linalg.sparse import Sparse
+from cvxprox._linalg.triplets import Triplets
 
 
 def with_core(seed, core=30, blocks=60):
@@ -48,3 +50,17 @@ def test_the_fill_of_the_factor_decides_and_not_that_of_the_matrix():
         assert factors.factor(values) and factors.factor(values)
         assert factors.is_sparse != is_full
         assert matrix @ factors.solve(np.ones(n)) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("shape", [(30, 20), (1, 600), (600, 1), (3, 200)])
+@pytest.mark.parametrize("others", [0, 7, 2000])
+def test_triplets_with_a_dense_block_anywhere(shape, others):
+    random = np.random.default_rng(others)
+    inner = np.indices(shape).reshape(2, -1)
+    outer = random.integers(shape, size=(others, 2)).T
+    row, col = np.hstack([outer[:, :3], inner, outer[:, 3:]])
+    values, x, y = (random.normal(size=size) for size in (len(row), *shape[::-1]))
+    product, matrix = Triplets(row, col, shape).holding(values), np.zeros(shape)
+    np.add.at(matrix, (row, col), values)
+    assert_allclose(product.times(x), matrix @ x)
+    assert_allclose(product.transposed_times(y), y @ matrix)
