@@ -1,5 +1,6 @@
 """Switches each of the default's remedies off in turn, and counts the models that are lost."""
 
+from collections import defaultdict
 from unittest.mock import patch
 
 import cvxpy as cp
@@ -7,29 +8,49 @@ import cvxpy as cp
 from benchmarks.options import Options
 from benchmarks.random_models.disguises import outcome
 from benchmarks.random_models.judge import trial
+from benchmarks.report import print_note, print_table
 from cvxprox._engines.convex import engine as convex
 from cvxprox._engines.nonconvex import engine as nonconvex
 
-DRAWN, DISGUISED = range(600), range(120)
+ENGINES = {"convex": convex, "nonconvex": nonconvex}
+MODELS = [("drawn", seed) for seed in range(600)] + [("disguised", seed) for seed in range(120)]
 
 
-def solved() -> set[tuple[str, int]]:
-    found = {("disguised", seed) for seed in DISGUISED if outcome(seed) == "right"}
-    return found | {("drawn", seed) for seed in DRAWN if trial(seed).status == cp.OPTIMAL}
+def is_solved(kind: str, seed: int) -> bool:
+    return trial(seed).status == cp.OPTIMAL if kind == "drawn" else outcome(seed) == "right"
 
 
-def without(engine, remedy):
-    kept = tuple(other for other in engine.REMEDIES if other is not remedy)
-    return patch.object(engine, "REMEDIES", kept)
+def with_every_remedy():
+    """The models that are solved, and for each remedy those that get as far as it."""
+    solved, reached = set(), defaultdict(set)
+
+    def recorded(remedy):
+        return lambda *arguments: reached[remedy].add(model) or remedy(*arguments)
+
+    with (
+        patch.object(convex, "REMEDIES", [*map(recorded, convex.REMEDIES)]),
+        patch.object(nonconvex, "REMEDIES", [*map(recorded, nonconvex.REMEDIES)]),
+    ):
+        for model in MODELS:
+            if is_solved(*model):
+                solved.add(model)
+    return solved, reached
 
 
 def run(options: Options) -> None:
-
-    whole = solved()
-    print(f"With every remedy, {len(whole)} of {len(DRAWN) + len(DISGUISED)} models are solved.\n")
-    print("| Engine | Without | Lost | Gained |\n|---|---|--:|--:|")
-    for name, engine in (("convex", convex), ("nonconvex", nonconvex)):
+    (solved, reached), rows = with_every_remedy(), []
+    for name, engine in ENGINES.items():
         for remedy in engine.REMEDIES:
-            with without(engine, remedy):
-                rest = solved()
-            print(f"| {name} | `{remedy.__name__}` | {len(whole - rest)} | {len(rest - whole)} |")
+            others = [other for other in engine.REMEDIES if other is not remedy]
+            with patch.object(engine, "REMEDIES", others):
+                lost = sum(not is_solved(*model) for model in reached[remedy] & solved)
+            rows.append(
+                {
+                    "Engine": name,
+                    "Remedy": f"`{remedy.__name__}`",
+                    "Reached by": str(len(reached[remedy])),
+                    "Lost without it": str(lost),
+                }
+            )
+    print_table(rows)
+    print_note(f"With every remedy, {len(solved)} of {len(MODELS)} models are solved.")

@@ -31,12 +31,14 @@ def definite_solver(matrix: Any) -> Solve:
     """It may overwrite a dense matrix. Raises LinAlgError for one that is not definite."""
     order = matrix.shape[0]
     if sp.issparse(matrix) and matrix.nnz < _FULL * order * order:
-        safe = sp.coo_array(matrix + sp.diags_array(_SAFE * matrix.diagonal()))
-        if (width := (depths := safe.row - safe.col).max()) <= BAND:
+        entries = sp.coo_array(matrix)
+        if (width := (depths := entries.row - entries.col).max()) <= BAND:
             band = np.zeros((2 * width + 1, order))
-            band[depths, safe.col] = safe.data
+            band[depths, entries.col] = entries.data
+            band[0] *= 1 + _SAFE
             lower = cholesky_banded(band[: width + 1], lower=True, check_finite=False)
             return partial(cho_solve_banded, (lower, True), check_finite=False)
+        safe = matrix + sp.diags_array(_SAFE * matrix.diagonal())
         try:
             return splu(safe.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
         except RuntimeError as error:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._linalg.definite import BAND, Solve, by_schur, by_woodbury, definite_solver
-from ..._linalg.sparse import Array, Sparse
+from ..._linalg.sparse import Array, Pattern, Sparse
 from .spectral import Spectral
 from .splitting import Slope, Splitting
 from .terms import Unread
@@ -168,10 +168,27 @@ class System:
     def _normal(self, weights: Array, damping: Array, local: Any) -> sp.csr_array:
         """What the sparse part adds to the matrix."""
         used = np.flatnonzero(weights)
-        columns = self._sparse[:, used]
-        columns.data *= np.sqrt(weights[used]).repeat(self._counts[used])
-        normal = columns @ columns.T + sp.diags_array(damping)
+        if 2 * len(used) > len(weights) and not self._is_wide[used].any():
+            pattern, products = self._products
+            values = products @ weights
+            values[pattern.diagonal] += damping
+            normal = Sparse(pattern, values).to_scipy()
+        else:
+            columns = self._sparse[:, used]
+            columns.data *= np.sqrt(weights[used]).repeat(self._counts[used])
+            normal = columns @ columns.T + sp.diags_array(damping)
         return sp.csr_array(normal if local is None else normal + local)
+
+    @cached_property
+    def _products(self) -> tuple[Pattern, sp.csc_array]:
+        """The pattern of A W A' for the thin columns, and the map from W to its values."""
+        (m, n), (pattern, values) = self.shape, Sparse.from_csr(self._sparse_transposed)
+        thin, diagonal = np.flatnonzero(~self._is_wide), np.arange(m)
+        _, p, q = pattern.pairs(thin, thin)
+        normal, landing = Pattern.of(*(np.r_[pattern.col[k], diagonal] for k in (p, q)), (m, m))
+        pointers = np.append(0, np.cumsum(self._counts**2 * ~self._is_wide))
+        arrays = values[p] * values[q], landing[: len(p)], pointers
+        return normal, sp.csc_array(arrays, shape=(len(normal), n))
 
     def _gathered(self, chosen: Array, as_array: bool) -> Any:
         """Some columns, one in each row."""
