@@ -7,17 +7,21 @@ import cvxpy as cp
 
 from benchmarks.options import Options
 from benchmarks.random_models.disguises import outcome
-from benchmarks.random_models.judge import trial
+from benchmarks.random_models.judge import LIMITS, trial
 from benchmarks.report import print_note, print_table
 from cvxprox._engines.convex import engine as convex
 from cvxprox._engines.nonconvex import engine as nonconvex
 
 ENGINES = {"convex": convex, "nonconvex": nonconvex}
+PATIENCE = 5.0  # seconds without a remedy, so that a busy machine loses no model
 MODELS = [("drawn", seed) for seed in range(600)] + [("disguised", seed) for seed in range(120)]
 
 
-def is_solved(kind: str, seed: int) -> bool:
-    return trial(seed).status == cp.OPTIMAL if kind == "drawn" else outcome(seed) == "right"
+def is_solved(kind: str, seed: int, seconds: float = 1.0) -> bool:
+    if kind == "disguised":
+        return outcome(seed, seconds) == "right"
+    with patch.dict(LIMITS, time_limit=seconds):
+        return trial(seed).status == cp.OPTIMAL
 
 
 def with_every_remedy():
@@ -43,7 +47,7 @@ def run(options: Options) -> None:
         for remedy in engine.REMEDIES:
             others = [other for other in engine.REMEDIES if other is not remedy]
             with patch.object(engine, "REMEDIES", others):
-                lost = sum(not is_solved(*model) for model in reached[remedy] & solved)
+                lost = sum(not is_solved(*model, PATIENCE) for model in reached[remedy] & solved)
             rows.append(
                 {
                     "Engine": name,
