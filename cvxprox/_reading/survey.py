@@ -114,6 +114,7 @@ class Survey:
         self.signed_constants: list[cp.Expression] = []  # whose signs only their values can confirm
         self.small_forms: list[QuadForm] = []
         self.found = self.depth = 0
+        self.entries = 0  # of the data
         self._columns: Counter[int] = Counter()  # that each matrix divides, in matrix_frac
         self._traits: dict[int, int] = {}
         self._seen: list[object] = []  # an id is only good while its object lives
@@ -176,6 +177,7 @@ class Survey:
             traits = self._variable(node)
         elif isinstance(node, cp.Parameter):
             traits = PARAMETER | self._leaf(node)
+            self.entries += node.size
         elif isinstance(node, cp.Expression):
             traits |= CURVED | KINK | LOOSE
             self._nonlinear.append(node)
@@ -241,6 +243,7 @@ class Survey:
             raise ModelError(
                 f"The data {quote(constant)} holds NaN. Replace or drop those entries."
             )
+        self.entries += entries.size
         return COMPLEX if entries.dtype.kind == "c" else 0
 
     def _variable(self, variable: cp.Variable) -> int:

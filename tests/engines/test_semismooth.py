@@ -126,3 +126,11 @@ def test_a_constant_inside_an_atom_is_kept():
     (features, target), x = data(1500, 100), cp.Variable(100)
     by_the_engine(cp.Problem(cp.Minimize(cp.sum(cp.logistic(features @ x + target)))))
     assert_allclose(features.T @ expit(features @ x.value + target), 0, atol=1e-7)
+
+
+def test_a_dense_form_beside_logarithms_gives_equal_risks():
+    factors, x = data(400, 250)[0], cp.Variable(250)
+    covariance = factors.T @ factors / 400
+    risk = cp.quad_form(x, covariance, assume_PSD=True)
+    by_the_engine(cp.Problem(cp.Minimize(risk / 2 - cp.sum(cp.log(x)))))
+    assert_allclose(x.value * (covariance @ x.value), 1, rtol=1e-7)

@@ -13,7 +13,7 @@ from ..._linalg.sparse import Array
 from ..._model.model import Model, Recipe
 from ..._reading.source import Source
 from ..._verdict.residuals import Iterate
-from ..semismooth.engine import Semismooth
+from ..semismooth.engine import WORTHWHILE, Semismooth
 from ..semismooth.system import System
 from ..semismooth.terms import Unread
 from ..shared.session import Session
@@ -33,7 +33,8 @@ def convex_recipe(source: Source) -> Recipe:
     if any(isinstance(atom, cp.log_det) and atom.args[0].size >= _LARGE / 2 for atom in atoms):
         return Recipe(first_order=True)
     sizes = [max(atom.size, atom.args[0].size) for atom in atoms if isinstance(atom, _SMOOTH)]
-    return Recipe(conic=sum(sizes) < _LARGE)
+    has_much_data = bool(sizes) and source.survey.entries > WORTHWHILE
+    return Recipe(conic=sum(sizes) < _LARGE and not has_much_data)
 
 
 def by_structure(session: Session, start: Start) -> Iterator[Iterate]:
@@ -47,7 +48,7 @@ def by_structure(session: Session, start: Start) -> Iterator[Iterate]:
         session.engine = f"a conic solver, since {reason}"
     if not model.recipe.conic:
         session = session.recompiled(Recipe(conic=True))
-        start = read_start(session, warm=False)
+        start = read_start(session, warm=start.elsewhere is not None)
     yield from convex(session, start)
 
 

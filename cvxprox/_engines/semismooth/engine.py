@@ -41,7 +41,7 @@ _NOISE = 10 * EPSILON  # of x, for each unit of the step
 _QUIET = 3e3  # a step whose rounding never matters
 _FORCING = 0.1  # the most that an iterative solve leaves of its residual
 _SEARCHES = 30
-_WORTHWHILE = 20_000  # dense entries, or coordinates that few rows tie together
+WORTHWHILE = 20_000  # dense entries, or coordinates that few rows tie together
 _FEW = 2500  # rows
 _SMALL_MATRIX = 400  # entries of a semidefinite cone that Clarabel is quicker on
 
@@ -73,10 +73,10 @@ class Semismooth:
         if matrices:
             is_large = any(len(places) > _SMALL_MATRIX or p.weight for places, p in matrices)
         elif m < _FEW:
-            is_large = n > max(_WORTHWHILE / (2 if self._is_polyhedral else 10), 10 * m)
+            is_large = n > max(WORTHWHILE / (2 if self._is_polyhedral else 10), 10 * m)
         else:
             is_large = self._is_polyhedral and system.is_banded
-        return None if is_large or system.entries > _WORTHWHILE else "it is small or sparse"
+        return None if is_large or system.entries > WORTHWHILE else "it is small or sparse"
 
     def _sizes(self) -> tuple[float, float]:
         """Of x and of g's gradient, in the equilibrated units."""

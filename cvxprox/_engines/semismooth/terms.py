@@ -115,19 +115,21 @@ class Terms:
         )
 
     def _quadratic(self, origin: Point) -> list[Term]:
-        pattern, values = hessian = origin.hessian(np.zeros(self.model.m))
+        hessian = origin.hessian(np.zeros(self.model.m))
         self.cost = origin.gradient - hessian.times(origin.z)
-        self.curvature = values[pattern.diagonal]
-        coupled = np.flatnonzero(
-            accumulate(pattern.row, values != 0, self.model.n) > (self.curvature != 0)
-        )
-        if not len(coupled):
+        return self._of_hessian(hessian.to_scipy())
+
+    def _of_hessian(self, hessian: sp.csr_array) -> list[Term]:
+        """A dense block becomes the squares of its Cholesky factor."""
+        diagonal = hessian.diagonal()
+        is_coupled = hessian.count_nonzero(axis=1) > (diagonal != 0)
+        self.curvature += diagonal * ~is_coupled
+        if not len(coupled := np.flatnonzero(is_coupled)):
             return []
-        block = hessian.to_scipy()[coupled][:, coupled]
+        block = hessian[coupled][:, coupled]
         if len(coupled) > _LARGEST_FORM or block.nnz < _FULL * len(coupled) ** 2:
             raise Unread("its quadratic form is sparse")
         factor, order, rank, _ = lapack.dpstrf(block.toarray())
-        self.curvature[coupled] = 0.0
         matrix = sp.csr_array(np.triu(factor[:rank])[:, order.argsort()])
         matrix = sp.csr_array(
             (matrix.data, coupled[matrix.indices], matrix.indptr), (rank, self.model.n)
@@ -144,13 +146,16 @@ class Terms:
             gradients = Sparse(level.inputs.pattern, trace._input_gradients[depth]).to_scipy()
             for operation, inputs, slots, _ in level.active:
                 is_moving = level.inputs.pattern.counts[inputs] > 0
-                if isinstance(operation, ops.Product) and not is_moving.reshape(2, -1).all(0).any():
-                    slopes[inputs] = np.where(is_moving, trace._slopes[depth][inputs], 0.0)
-                    continue
+                own = weights[slots][operation.owner]
+                if isinstance(operation, ops.Product):
+                    is_bilinear = np.tile(is_moving.reshape(2, -1).all(axis=0), 2)
+                    slopes[inputs] = np.where(
+                        is_moving & ~is_bilinear, trace._slopes[depth][inputs], 0.0
+                    )
+                    own = own * is_bilinear
                 if isinstance(operation, ops.LogOfSum):  # whose weight goes on to its terms
                     slopes[inputs] = 1.0
                     continue
-                own = weights[slots][operation.owner]
                 if isinstance(operation, ops.Evaluation) or not (own * is_moving).any():
                     continue
                 if not affine[depth][inputs].all():
@@ -170,6 +175,12 @@ class Terms:
             self.curvature += matrix.power(2).T @ (2 * weights)
             self.cost += matrix.T @ (2 * weights * offset)
             return []
+        if isinstance(operation, ops.Product):  # as quad_form is read
+            other = np.roll(np.arange(len(offset)), len(offset) // 2)
+            self.cost += matrix.T @ (weights * offset[other])
+            return self._of_hessian(
+                sp.csr_array(matrix.T @ (sp.diags_array(weights) @ matrix[other]))
+            )
         if isinstance(operation, ops.ShiftedExp):
             lengths = operation.lengths
             used = weights[lengths.cumsum() - lengths] != 0
