@@ -37,7 +37,7 @@ class Box:
         """Of the `rows`, those marked `domain` keep an atom's argument in its domain."""
         self.lower, self.upper = np.full(n, -np.inf), np.full(n, np.inf)
         real = abs(rows.limit) < ABSENT
-        self._edges = rows.where(real & domain)
+        self.edges = rows.where(real & domain)
         self._is_open = not (real & ~domain).any()
         self.rows, self._equality = rows.where(real & ~domain), equality[real & ~domain]
         self.inequalities = rows.where(real & ~domain & ~equality)
@@ -65,7 +65,7 @@ class Box:
     def with_domains(self) -> tuple[Array, Array]:
         """The lower and upper bounds, drawn in to the edges of the atoms' domains."""
         lower, upper = self.lower.copy(), self.upper.copy()
-        below, above = (self._edges.where(self._edges.slope * s > 0) for s in (-1, 1))
+        below, above = (self.edges.where(self.edges.slope * s > 0) for s in (-1, 1))
         np.maximum.at(lower, below.column, below.limit)
         np.minimum.at(upper, above.column, above.limit)
         return self.clip(lower), self.clip(upper)

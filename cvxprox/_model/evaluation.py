@@ -79,7 +79,8 @@ class Evaluation:
         return known[0]
 
     def _new_value(self, node: Any) -> Any:
-        role = _role(type(node))
+        kind: type = type(node)
+        role = _role(kind)
         if role is Atom:
             args = node.args
             return self._of(node, [self._value(arg) for arg in args]) if args else _stored(node)
@@ -94,8 +95,9 @@ class Evaluation:
             return np.zeros(shape)
         if {*map(type, args)} != {np.ndarray} and not _keeps_sparse(node, args):
             args = [dense(arg) for arg in args]
+        kind: type = type(node)
         try:
-            value = self._numeric(node, args) if _is_special(type(node)) else node.numeric(args)
+            value = self._numeric(node, args) if _is_special(kind) else node.numeric(args)
         except ValueError:  # which LinAlgError is
             if isinstance(node, Function):
                 raise

@@ -134,3 +134,12 @@ def test_a_dense_form_beside_logarithms_gives_equal_risks():
     risk = cp.quad_form(x, covariance, assume_PSD=True)
     by_the_engine(cp.Problem(cp.Minimize(risk / 2 - cp.sum(cp.log(x)))))
     assert_allclose(x.value * (covariance @ x.value), 1, rtol=1e-7)
+
+
+@pytest.mark.parametrize("exponent", [0.5, 1.5, 3, -1])
+def test_a_budget_is_shared_out_over_powers(exponent):
+    worth, x = np.geomspace(1e-7 if exponent == 0.5 else 0.1, 1, 3000), cp.Variable(3000)
+    sign = -1 if exponent == 0.5 else 1
+    by_the_engine(cp.Problem(cp.Minimize(sign * worth @ x**exponent), [cp.sum(x) == 3000]))
+    shares = worth ** (1 / (1 - exponent))
+    assert_allclose(x.value, 3000 * shares / shares.sum(), rtol=1e-6, atol=1e-9)

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.elementwise.power import Power
 
 from ..._linalg.sparse import Array
 from ..._model.model import Model, Recipe
@@ -32,9 +33,13 @@ def convex_recipe(source: Source) -> Recipe:
     atoms = source.survey.nonlinear
     if any(isinstance(atom, cp.log_det) and atom.args[0].size >= _LARGE / 2 for atom in atoms):
         return Recipe(first_order=True)
-    sizes = [max(atom.size, atom.args[0].size) for atom in atoms if isinstance(atom, _SMOOTH)]
+    sizes = [max(atom.size, atom.args[0].size) for atom in atoms if _is_smooth(atom)]
     has_much_data = bool(sizes) and source.survey.entries > WORTHWHILE
     return Recipe(conic=sum(sizes) < _LARGE and not has_much_data)
+
+
+def _is_smooth(atom: cp.Expression) -> bool:
+    return isinstance(atom, _SMOOTH) or (isinstance(atom, Power) and atom.p.value not in (0, 1, 2))
 
 
 def by_structure(session: Session, start: Start) -> Iterator[Iterate]:

@@ -18,7 +18,7 @@ from ..._linalg.budget import check_time
 from ..._linalg.sparse import Array
 from ..._model.program import Program
 from ..._verdict.residuals import Iterate
-from ..._verdict.tolerances import EPSILON, INACCURATE
+from ..._verdict.tolerances import CANCELLED, EPSILON, INACCURATE
 from .central_path import CentralPath, Units
 from .pieces import Kink
 from .spectral import Spectral
@@ -32,7 +32,8 @@ _LONGEST = 1e7  # step, against the first
 _DUAL_WEIGHT = 3.0  # of the first proximal term in the multipliers
 _WARM = 1e3  # the first step of a warm run
 _SHORT = 1e-3  # one that does not leave a face
-_ASTRAY = 15  # Newton steps of a warm step, after which the central path is the quicker way
+_ASTRAY = 15  # Newton steps that make a step hard. After a warm one the central path is quicker
+_MOST_HARD = 3  # hard steps in a row, after which a conic solver is
 _NEAR = 1e4  # and that of one from the central path
 _INEXACT = 0.1  # of a step's length, for its error (Rockafellar, 1976)
 _BALANCE = 10.0  # by which one residual may exceed the other before its step alone grows
@@ -76,7 +77,8 @@ class Semismooth:
             is_large = n > max(WORTHWHILE / (2 if self._is_polyhedral else 10), 10 * m)
         else:
             is_large = self._is_polyhedral and system.is_banded
-        return None if is_large or system.entries > WORTHWHILE else "it is small or sparse"
+        is_dense = system.entries > WORTHWHILE and system.is_mostly_dense
+        return None if is_large or is_dense else "it is small or sparse"
 
     def _sizes(self) -> tuple[float, float]:
         """Of x and of g's gradient, in the equilibrated units."""
@@ -107,7 +109,7 @@ class Semismooth:
             x, step, dual_step = self._by_central_path(), _NEAR, _NEAR
         target, error = _ACCURACY * self._program.tol, np.inf
         enough = _NEARLY * target
-        may_restart = is_warm and self._is_polyhedral
+        may_restart, hard = is_warm and self._is_polyhedral, 0
         for _ in range(_MOST_OUTER):
             before, most = self.steps, _ASTRAY if may_restart else _MOST_INNER
             image, gradient, primal, dual = self._proximal_step(x, step, dual_step, target, most)
@@ -115,7 +117,8 @@ class Semismooth:
             if may_restart and count == most:
                 yield from self.run(None, None)
                 return
-            if not np.isfinite(primal + dual) or self.steps > _MOST_STEPS:
+            hard = hard + 1 if count > _ASTRAY else 0
+            if not np.isfinite(primal + dual) or self.steps > _MOST_STEPS or hard == _MOST_HARD:
                 return
             error, before_last = max(primal, dual), error
             if error <= target or before_last / 2 < error <= enough:
@@ -123,7 +126,13 @@ class Semismooth:
                 target /= 30
             # Each step grows while its own residual matters, and as fast as Newton's method allows.
             growth = (
-                10 if count <= 5 else 3 if count <= 15 else 1.5 if count < _MOST_INNER else 1 / 3
+                10
+                if count <= 5
+                else 3
+                if count <= _ASTRAY
+                else 1.5
+                if count < _MOST_INNER
+                else 1 / 3
             )
             if dual > primal / _BALANCE or growth < 1:
                 step = min(step * growth, _LONGEST)
@@ -225,8 +234,13 @@ class Semismooth:
         z, y = self._splitting.lowered(image, self.prices, gradient)
         point = self._program.at(self._program.model.box.clip(z))
         row, column, slope, limit = self._splitting.boxed
-        needed = -point.stationarity(y)[column] / slope
-        y[row] = np.maximum(needed, 0) * (z[column] == limit)
+        stationarity = point.stationarity(y)
+        y[row] = np.maximum(-stationarity[column] / slope, 0) * (z[column] == limit)
+        # Next to its edge a root's slope is capped, and the edge takes up the rest.
+        row, column, slope, _ = point.model.box.edges
+        is_capped = -stationarity[column] * np.sign(slope) > CANCELLED * abs(point.gradient[column])
+        is_capped &= np.isin(row, point.model.open_domains)
+        y[row[is_capped]] = (-stationarity[column] / slope)[is_capped]
         return Iterate(point, y, step * self._length / self._force)
 
 

@@ -12,7 +12,7 @@ from scipy.special import wrightomega
 
 from ..._linalg.roots import increasing_root
 from ..._linalg.sparse import Array
-from ..._tape.operations import Operation
+from ..._tape.operations import Operation, PositivePower
 
 _LEAST_LOGARITHM = -690.0
 _FARTHEST = 1e100
@@ -67,7 +67,7 @@ class Smooth(Piece):
         return weights * self._operation.first(u, value), weights * self._operation.second(u, value)
 
     def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
-        if self._operation.domain[0] == 0:
+        if self._operation.domain[0] == 0 or isinstance(self._operation, PositivePower):
             u = self._positive_root(v, t)
         else:
             other = np.clip(np.nan_to_num(v - self._slopes(v, t)[0]), -_FARTHEST, _FARTHEST)
@@ -91,6 +91,19 @@ class Smooth(Piece):
         high = np.log(top + abs(self._slopes(top, t)[0]))
         self._last = increasing_root(balance, 0 * v + _LEAST_LOGARITHM, high, self._last)
         return np.exp(self._last)
+
+
+class Power(Smooth):
+    """weight * u^p. For p > 1 it goes on flat below zero, since a row of its own keeps u there."""
+
+    def __init__(self, exponents: Array, weights: Array) -> None:
+        super().__init__(PositivePower([1] * len(weights), list(exponents)), weights)
+        self._has_flat_side = exponents > 1
+
+    def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
+        is_flat = self._has_flat_side & (v <= 0)
+        u, derivative = super().prox(np.where(is_flat, 1.0, v), t)
+        return np.where(is_flat, v, u), Derivative(np.where(is_flat, 1.0, derivative.diagonal))
 
 
 class _ByRuns(Piece):

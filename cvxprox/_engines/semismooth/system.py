@@ -25,6 +25,7 @@ _SLOW = 500  # one that is too dear for a hundred steps
 _MOST_ENTRIES = 1e8  # of a dense array beside the data
 _ALIKE = 1e-3  # the error in the weight of a row that refinement makes up for
 _MOST_PRODUCTS = 200
+_ROW_WORK = 2000  # dense operations that take as long as a sparse row
 
 
 class System:
@@ -67,6 +68,9 @@ class System:
             counts[self._is_wide[:n]].sum()
         )  # that a sparse factor would suffer from
         order = min(int(self._is_wide.sum()), len(self._rows) or m)
+        # Whether its products outweigh the factors of the sparse rows, which BLAS cannot speed up.
+        rest_rows = 0 if self._is_diagonal else len(self._other_rows) * (len(self._rows) > 0)
+        self.is_mostly_dense = self.entries * order > _ROW_WORK * rest_rows
         self.is_entangled = not self.is_iterative and _SLOW < order < m - len(self._rows) < m
         if not self.is_iterative and (order > _LARGEST or order * m > _MOST_ENTRIES):
             raise Unread("its rows and its columns are both many")
@@ -185,7 +189,8 @@ class System:
         (m, n), (pattern, values) = self.shape, Sparse.from_csr(self._sparse_transposed)
         thin, diagonal = np.flatnonzero(~self._is_wide), np.arange(m)
         _, p, q = pattern.pairs(thin, thin)
-        normal, landing = Pattern.of(*(np.r_[pattern.col[k], diagonal] for k in (p, q)), (m, m))
+        row, col = (np.concatenate([pattern.col[k], diagonal]) for k in (p, q))
+        normal, landing = Pattern.of(row, col, (m, m))
         pointers = np.append(0, np.cumsum(self._counts**2 * ~self._is_wide))
         arrays = values[p] * values[q], landing[: len(p)], pointers
         return normal, sp.csc_array(arrays, shape=(len(normal), n))

@@ -22,7 +22,7 @@ from ..._tape import diagnostics
 from ..._tape import operations as ops
 from ..._tape.definite import Kind, OfDefinite
 from ..._verdict.tolerances import EPSILON
-from .pieces import InSecondOrder, Kink, LogSumExp, Piece, Smooth
+from .pieces import InSecondOrder, Kink, LogSumExp, Piece, Power, Smooth
 from .spectral import Definite, Nuclear
 
 _LARGEST_FORM = 3000  # the order of a quadratic form that is factored
@@ -116,20 +116,24 @@ class Terms:
 
     def _quadratic(self, origin: Point) -> list[Term]:
         hessian = origin.hessian(np.zeros(self.model.m))
+        try:
+            terms = self._of_hessian(hessian.to_scipy())
+        except Unread:  # a sum of squares has a sparse factor as it is written
+            return self._smooth(origin)
         self.cost = origin.gradient - hessian.times(origin.z)
-        return self._of_hessian(hessian.to_scipy())
+        return terms
 
     def _of_hessian(self, hessian: sp.csr_array) -> list[Term]:
         """A dense block becomes the squares of its Cholesky factor."""
-        diagonal = hessian.diagonal()
-        is_coupled = hessian.count_nonzero(axis=1) > (diagonal != 0)
-        self.curvature += diagonal * ~is_coupled
-        if not len(coupled := np.flatnonzero(is_coupled)):
-            return []
-        block = hessian[coupled][:, coupled]
-        if len(coupled) > _LARGEST_FORM or block.nnz < _FULL * len(coupled) ** 2:
+        diagonal, counts = hessian.diagonal(), hessian.count_nonzero(axis=1)
+        is_coupled = counts > (diagonal != 0)
+        coupled = np.flatnonzero(is_coupled)
+        if len(coupled) > _LARGEST_FORM or counts[coupled].sum() < _FULL * len(coupled) ** 2:
             raise Unread("its quadratic form is sparse")
-        factor, order, rank, _ = lapack.dpstrf(block.toarray())
+        self.curvature += diagonal * ~is_coupled
+        if not len(coupled):
+            return []
+        factor, order, rank, _ = lapack.dpstrf(hessian[coupled][:, coupled].toarray())
         matrix = sp.csr_array(np.triu(factor[:rank])[:, order.argsort()])
         matrix = sp.csr_array(
             (matrix.data, coupled[matrix.indices], matrix.indptr), (rank, self.model.n)
@@ -176,6 +180,8 @@ class Terms:
             self.cost += matrix.T @ (2 * weights * offset)
             return []
         if isinstance(operation, ops.Product):  # as quad_form is read
+            if matrix.nnz < _FULL * (len(offset) // 2) ** 2:
+                raise Unread("its quadratic form is sparse")
             other = np.roll(np.arange(len(offset)), len(offset) // 2)
             self.cost += matrix.T @ (weights * offset[other])
             return self._of_hessian(
@@ -189,6 +195,8 @@ class Terms:
             return [Term(matrix, offset, piece)]
         if isinstance(operation, OfDefinite):
             return _log_determinants(operation, matrix, offset, weights)
+        if isinstance(operation, ops.PositivePower):
+            return [Term(matrix, offset, Power(operation.p, weights))]
         is_plain = len(weights) == operation.size and not operation.is_relative
         if not (is_plain and operation.domain in (ops.Operation.domain, ops.POSITIVE)):
             raise Unread("it has a smooth atom of several arguments")
