@@ -41,7 +41,7 @@ class Newton:
         rows, (pattern, values) = qp.rows, qp.jacobian
         if rows.cones:
             self._active, compliance = rows.face(v)
-            pattern, values = Sparse.from_scipy(self._active.to_scipy() @ qp.jacobian.to_scipy())
+            pattern, values = self._active.product(qp.jacobian)
             self._normal = compliance == 0
             compliance = compliance + self._active.times(qp.compliance * ~rows.curved)
         else:

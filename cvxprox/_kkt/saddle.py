@@ -40,6 +40,10 @@ class SaddlePoint:
         size = pattern.shape[0]
         self._is_pivotable = size * largest(pattern.counts) <= _MOST_FILL
 
+    def assembled(self, hessian: Array, jacobian: Array, compliance: Array) -> Sparse:
+        values = np.concatenate([hessian, jacobian, jacobian, -compliance])
+        return Sparse(self._matrix.pattern, values[self._order])
+
     def factor(
         self,
         hessian: Array,
@@ -50,8 +54,7 @@ class SaddlePoint:
     ) -> bool:
         """With `added` on the diagonal. It may fail at once where it is only wanted `if_convex`."""
         check_time()
-        values = np.concatenate([hessian, jacobian, jacobian, -compliance])[self._order]
-        self._matrix, self._is_stiff = Sparse(self._matrix.pattern, values), False
+        self._matrix, self._is_stiff = self.assembled(hessian, jacobian, compliance), False
         return self._factor_with(added, if_convex)
 
     def _factor_with(self, added: Array | float, if_convex: bool = False) -> bool:

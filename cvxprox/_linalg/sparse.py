@@ -19,6 +19,7 @@ Array = NDArray[Any]
 _NEARLY_FULL = 3  # places for each entry
 _SAMPLED = 30  # links for each node, from which a sample pays
 _COMPILED = 1500  # entries from which SciPy's product is the quicker, once it is set up
+_MANY_PRODUCTS = 5000  # the same for two matrices
 
 
 def accumulate(index: Array, weights: Array, size: int) -> Array:
@@ -205,6 +206,14 @@ class Sparse(NamedTuple):
         if len(self.values) > _COMPILED:
             return _filled(pattern.transposed, self.values) @ vector
         return accumulate(pattern.col, self.values * vector[pattern.row], pattern.shape[1])
+
+    def product(self, other: Sparse) -> Sparse:
+        left, right = self.pattern, other.pattern
+        if (counts := right.counts[left.col]).sum() > _MANY_PRODUCTS:
+            return Sparse.from_csr(self.to_scipy() @ other.to_scipy())
+        p, q = ragged(right.pointers[left.col], counts)
+        shape = (left.shape[0], right.shape[1])
+        return Sparse.of(left.row[p], right.col[q], self.values[p] * other.values[q], shape)
 
     def absolute(self) -> Sparse:
         return Sparse(self.pattern, abs(self.values))
