@@ -113,7 +113,7 @@ class Solves:
             ]
             assert result._derivatives
             with _lock, result._derivatives.answering():
-                found = result._derivatives.pulled_back(weighted, self.parameters)
+                found = result._derivatives.finite_gradients(weighted, self.parameters)
             for total, parameter, own in zip(gradients, self.parameters, found, strict=True):
                 total[item[: total.ndim - parameter.ndim]] += own
         return gradients

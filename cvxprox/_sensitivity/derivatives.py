@@ -12,15 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._errors import ModelError, quote
-from .._linalg.sparse import Array
+from .._linalg.sparse import Array, accumulate, finite
 from .._model.program import Point
 from .._tape.forms import dense
 from .._verdict.judgement import Judgement
+from .._verdict.residuals import Iterate
 from . import names
 from .conditions.preparation import prepared
 from .fits.covariance import Information
 from .implicit import Implicit
-from .parameters import Snapshot, from_entries, projected, to_entries
+from .parameters import Snapshot, count, from_entries, projected, to_entries
 from .quantities import Multipliers, Quantity, Value
 from .tolerances import CONSISTENT
 
@@ -85,7 +86,7 @@ class Derivatives:
             value = self._value(expression)
             terms.append((value, value.parts(_fitted(expression, weights, "weights"))))
         model = implicit.model
-        by_z = sum((weights @ value.by_z for value, weights in terms), np.zeros(model.n))
+        by_z = sum((value.by_z.transposed_times(w) for value, w in terms), np.zeros(model.n))
         if (unmet := implicit.undetermined(by_z)).any():
             raise ModelError(
                 "The solution is not unique, so it has no derivative: the objective is flat along "
@@ -103,45 +104,49 @@ class Derivatives:
             found[parameter] = gradient if sp.issparse(gradient) else gradient[()]
         return found
 
-    def pulled_back(
+    def finite_gradients(
         self, weighted: Sequence[tuple[Any, Array]], parameters: Sequence[cp.Parameter]
     ) -> list[Array]:
-        """The gradients of a weighted sum of expressions, duals and the value. They are finite."""
+        """Of a weighted sum of expressions, duals and the value, even where it has none."""
         implicit, model = self._implicit, self._implicit.model
         by_z, by_y = np.zeros(model.n), np.zeros(model.m)
-        direct = [np.zeros(len(to_entries(p, np.zeros(p.shape)))) for p in parameters]
+        totals = [np.zeros(count(parameter)) for parameter in parameters]
         for output, weights in weighted:
             if isinstance(output, cp.Constraint):
-                (dual,) = model.duals[output.id]
-                np.add.at(by_y, dual.rows, np.reshape(weights, np.shape(dual.rows)) * dual.factor)
+                by_y += self._dual_gradient(output, weights)
             elif output is self._source.written.objective:
-                direct = [
-                    d + weights * implicit.value_gradient(p)
-                    for d, p in zip(direct, parameters, strict=True)
-                ]
+                for total, parameter in zip(totals, parameters, strict=True):
+                    total += weights * implicit.value_gradient(parameter)
             else:
-                parts = (value := self._value(output)).parts(weights)
-                by_z += parts @ value.by_z
-                for k, parameter in enumerate(parameters):
-                    if (own := value.directly(parameter)) is not None:
-                        direct[k] = direct[k] + parts @ own
-        found = zip(
-            parameters, direct, implicit.backward(by_z, by_y, list(parameters)), strict=True
-        )
+                value = self._value(output)
+                by_z += value.by_z.transposed_times(parts := value.parts(weights))
+                for total, parameter in zip(totals, parameters, strict=True):
+                    if (direct := value.directly(parameter)) is not None:
+                        total += parts @ direct
+        through = implicit.backward(by_z, by_y, parameters)
         return [
-            dense(from_entries(p, projected(p, np.nan_to_num(d + through, posinf=0, neginf=0))))
-            for p, d, through in found
+            dense(from_entries(parameter, projected(parameter, finite(direct + indirect))))
+            for parameter, direct, indirect in zip(parameters, totals, through, strict=True)
         ]
 
+    def response(self, expression: cp.Expression) -> Array:
+        """Minus the Jacobian of an affine expression u by the w of a further cost w'u."""
+        return self._implicit.response(self._value(expression).by_z)
+
+    def is_unique(self, with_duals: bool) -> bool:
+        """Whether no other solution of the conditions is next to this one."""
+        face = self._implicit.face
+        return not (face.system.is_singular if with_duals else face.is_flat)
+
     def holds_now(self, tol: float) -> bool:
-        """Whether the solution passes the test for the values that the Parameters have now."""
+        """Whether the solution is optimal for the values that the Parameters have now."""
         self._point.model.refresh()
-        with np.errstate(all="ignore"):
-            return Judgement(self._point.program.at(self._point.z), self._y).passes(tol)
+        point = self._point.program.at(self._point.z)
+        return Judgement(point, self._y).passes(tol) or Iterate(point, self._y).within(tol)
 
     def covariance(self, of: cp.Expression, absolute: bool) -> Any:
         value, lost, factor = self._fitted_value(of, absolute)
-        matrix = self._information.covariance(value.by_z)
+        matrix = self._information.covariance(value.by_z.to_scipy())
         np.fill_diagonal(matrix, self._nonnegative(value, matrix.diagonal()))
         matrix = np.where(matrix != 0, factor * matrix, 0.0)
         matrix[lost] = matrix[:, lost] = np.nan
@@ -150,7 +155,7 @@ class Derivatives:
 
     def standard_errors(self, of: cp.Expression, absolute: bool) -> Any:
         value, lost, factor = self._fitted_value(of, absolute)
-        variances = self._nonnegative(value, self._information.variances(value.by_z))
+        variances = self._nonnegative(value, self._information.variances(value.by_z.to_scipy()))
         variances = np.where(variances != 0, factor * variances, 0.0)
         return value.shaped(np.sqrt(np.where(lost, np.inf, variances)))[()]
 
@@ -200,14 +205,26 @@ class Derivatives:
         full[:, np.ravel_multi_index(parameter.sparse_idx, parameter.shape, order="F")] = jacobian
         return full
 
-    def _dual_sensitivity(self, constraint: cp.Constraint, parameter: cp.Parameter) -> Any:
-        source, face = self._source, self._implicit.face
-        model, pairs = face.model, zip(source.user_constraints, source.dual_keys, strict=True)
+    def _dual_key(self, constraint: cp.Constraint) -> int:
+        source = self._source
+        pairs = zip(source.user_constraints, source.dual_keys, strict=True)
         key = next((key for own, key in pairs if own is constraint), constraint.id)
         if key not in source.dual_keys:
             raise ModelError(f"{quote(constraint)} is not a constraint of the solved problem.")
-        if not model.duals.get(key):
+        if not self._implicit.model.duals.get(key):
             raise ModelError(f"{quote(constraint)} has no dual value.")
+        return key
+
+    def _dual_gradient(self, constraint: cp.Constraint, weights: Array) -> Array:
+        """By y, of the weighted sum of a real dual's entries."""
+        model = self._implicit.model
+        (dual,) = model.duals[self._dual_key(constraint)]
+        weights = np.reshape(weights, np.shape(dual.rows)) * dual.factor
+        return accumulate(np.ravel(dual.rows), np.ravel(weights), model.m)
+
+    def _dual_sensitivity(self, constraint: cp.Constraint, parameter: cp.Parameter) -> Any:
+        face, key = self._implicit.face, self._dual_key(constraint)
+        model = face.model
         rows = np.unique(np.concatenate([np.ravel(part.rows) for part in model.duals[key]]))
         multipliers = Multipliers(face, rows)
         jacobian = self._jacobian(multipliers, parameter)
@@ -219,7 +236,7 @@ class Derivatives:
             )
 
         def dual(column: Array) -> Any:
-            return model.dual_values(face.point.z, multipliers.by_y.T @ column)[key]
+            return model.dual_values(face.point.z, multipliers.by_y.transposed_times(column))[key]
 
         def stacked(columns: Iterable[Any]) -> Any:
             array = np.stack(list(columns), axis=-1)
@@ -278,7 +295,7 @@ class Derivatives:
     def _nonnegative(self, value: Value, variances: Array) -> Array:
         """Rounding may leave a value that constraints fix with a variance just below zero."""
         system = self._information.system
-        natural = abs(value.by_z) @ system.scale[: system.n]
+        natural = value.by_z.absolute().times(system.scale[: system.n])
         if (wrong := variances < -CONSISTENT * natural**2).any():
             raise ModelError(
                 f"The likelihood curves the wrong way along {value.name(wrong)}, so this is no "

@@ -207,8 +207,8 @@ class Effects:
     @property
     def _sizes(self) -> Array:
         """Of the terms of the conditions."""
-        lengths, forces, norms, *_ = self._face.scales
-        return np.concatenate([forces / lengths, norms, [largest(forces)]])
+        lengths, terms, norms, *_ = self._face.scales
+        return np.concatenate([terms / lengths, norms, [largest(terms)]])
 
     def _conditions(self) -> Array:
         """For the values that the Parameters hold now."""
@@ -229,10 +229,10 @@ class Effects:
         y[other] = face.y[own]
         if model.rows.cones and model.m == len(h):
             # Where a cone's shape changes, its projection moves slack and multiplier alike.
-            shift = model.rows.project(face.pointer) - self._model.rows.project(face.pointer)
+            shift = model.rows.project(face.v) - self._model.rows.project(face.v)
         else:
             shift = np.zeros(len(h))
-        y[other] += (shift / face.scales.felt)[own]
+        y[other] += (shift / face.scales.dual_weights)[own]
         program = Program(model, face.point.program.sizes)
         point = program.on(Trace(model.tape, slots, face.point.z))
         h[own] = point.h[other] + (shift * face.scales.norms)[own]

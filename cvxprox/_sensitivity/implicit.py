@@ -8,7 +8,7 @@ from functools import cached_property
 import cvxpy as cp
 import numpy as np
 
-from .._linalg.sparse import Array, largest
+from .._linalg.sparse import Array, Sparse, largest
 from . import names
 from .conditions.face import Face, touched
 from .effects import Changes, Effects
@@ -55,8 +55,18 @@ class Implicit:
             matrix += direct
         for k, row in enumerate(matrix):
             unit = np.eye(1, quantity.size, k)[0]
-            (gradient,) = self.backward(unit @ quantity.by_z, unit @ quantity.by_y, [parameter])
+            by_z, by_y = quantity.by_z.transposed_times(unit), quantity.by_y.transposed_times(unit)
+            (gradient,) = self.backward(by_z, by_y, [parameter])
             row[:] = projected(parameter, row + gradient)
+        return matrix
+
+    def response(self, by_z: Sparse) -> Array:
+        """Minus the Jacobian of u = by_z z by the w of a further term w'u: by_z K^-1 by_z'."""
+        system, n, size = self.face.system, self.model.n, by_z.pattern.shape[0]
+        matrix, right = np.empty((size, size)), np.zeros(len(system.scale))
+        for k in range(size):
+            right[:n] = by_z.transposed_times(np.eye(1, size, k)[0])
+            matrix[k] = by_z.times(system.solve(right)[:n])
         return matrix
 
     def undetermined(self, by_z: Array) -> Array:

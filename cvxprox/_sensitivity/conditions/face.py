@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._kkt.saddle import SaddlePoint
 from ..._linalg.sparse import Array, Pattern, Sparse, largest, ragged
 from ..._model.program import Point
-from ..tolerances import WEAK
+from ..tolerances import CONSISTENT, WEAK
 from .hessian import lagrangian_hessian
-from .kkt import MOST_GROWTH, KktSystem, assemble, equilibrating
+from .kkt import MOST_GROWTH, KktSystem, equilibrating
 from .scales import Scales
 from .weak import weak_rows
 
@@ -22,7 +23,8 @@ class Face:
     """The conditions g + J'y = 0 and h in -K, normal to y, linearised at a point.
 
     On the face, R (J dz + dh) = W m and dy = R'm, for the `directions` R and the compliances W.
-    The rows that are `weak` are left out of it.
+    The rows that are `weak` are left out of it. The face is that of the projection of v = y + h,
+    both scaled, on the dual cone.
     """
 
     def __init__(self, point: Point, y: Array) -> None:
@@ -33,22 +35,26 @@ class Face:
         self.jacobian = Sparse(pattern, slopes * self.free[pattern.col])
         self.hessian = lagrangian_hessian(point, y)
         self.scales = scales = Scales.at(point, y, self.jacobian, self.hessian)
-        self.pointer = y * scales.felt + point.h / scales.norms
-        self.y = rows.project(self.pointer) / scales.felt
-        self.weak, self._held, released = weak_rows(point, self.jacobian, y * scales.felt, scales)
+        self.v = y * scales.dual_weights + point.h / scales.norms
+        self.y = rows.project(self.v) / scales.dual_weights
+        self.weak, self._held, released = weak_rows(
+            point, self.jacobian, y * scales.dual_weights, scales
+        )
         self._select(self._held, self.weak | released)
-        stationarity = point.stationarity(self.y) * self.free * scales.lengths / scales.forces
-        self.error = max(largest(abs(stationarity)), largest(abs(self.y - y) * scales.felt))
+        stationarity = point.stationarity(self.y) * self.free * scales.lengths / scales.terms
+        self.error = max(largest(abs(stationarity)), largest(abs(self.y - y) * scales.dual_weights))
 
     def _select(self, held: Array, released: Array) -> None:
         rows, self._released = self.model.rows, released
         shift = 2 * WEAK * rows.inward * (1.0 * held - released)
-        directions, compliance = rows.face(self.pointer + shift)
+        directions, compliance = rows.face(self.v + shift)
         # Without a multiplier, the curvature of a cone counts for nothing.
         if not (kept := (compliance == 0) | ~of_cones(directions, self._held)).all():
             directions, compliance = some_rows(directions, kept.nonzero()[0]), compliance[kept]
         self.directions = directions
-        self.compliance = compliance * of_cones(directions, self.scales.norms * self.scales.felt)
+        self.compliance = compliance * of_cones(
+            directions, self.scales.norms * self.scales.dual_weights
+        )
 
     @cached_property
     def with_weak_rows(self) -> Face:
@@ -74,16 +80,23 @@ class Face:
             terms = np.maximum(terms, _diagonal(self.point.trace.hessian(weights, exact=True)))
         return self.factored(self.hessian, self.directions, self.compliance, terms)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the user's variables can move among solutions."""
+        system, own = self.system, slice(self.model.variables)
+        return largest(abs(system.null[own]) / system.scale[own]) > CONSISTENT
+
     def factored(
         self, hessian: Sparse, directions: Sparse, compliance: Array, terms: Array
     ) -> KktSystem:
         """`terms` are the sizes of what adds up to the diagonal of `hessian`."""
         model, jacobian, (lengths, _, norms, _, is_steep) = self.model, self.jacobian, self.scales
         if model.rows.cones:
-            active = Sparse.from_csr(directions.to_scipy() @ jacobian.to_scipy())
+            active = directions.product(jacobian)
         else:
             active = some_rows(jacobian, directions.pattern.col)
-        matrix = assemble(hessian, active, compliance)
+        saddle = SaddlePoint(hessian.pattern, active.pattern, model.operator is None)
+        matrix = saddle.assembled(hessian.values, active.values, compliance)
         size = largest(abs(self.point.gradient) * lengths * self.free)
         if len(curvatures := (terms * lengths**2)[(terms > 0) & ~is_steep]):
             size = max(float(np.median(curvatures)), _FLATTEST * size)
@@ -94,7 +107,7 @@ class Face:
             slopes = jacobian.pattern.row_max(abs(jacobian.values) * scale[jacobian.pattern.col])
             most = MOST_GROWTH / of_cones(directions, model.rows.uniform(slopes))
             scale[model.n :] = np.minimum(scale[model.n :], most)
-        return KktSystem(matrix, scale, model.n, model.operator is None)
+        return KktSystem(matrix, scale, model.n, saddle.factors)
 
     def right_side(self, stationarity: Array, h: Array) -> Array:
         """What the step has to make up for these residuals of the conditions."""

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._errors import ModelError
-from ..._linalg.factor import DenseLdl, Lu, symmetric_factors
+from ..._kkt.saddle import REGULARIZATION
+from ..._linalg.factor import Adaptive, DenseLdl, Lu
 from ..._linalg.sparse import Array, Sparse, largest
 from ..tolerances import CONSISTENT, SINGULAR
 
-_QUASI_DEFINITE = 1e-8  # a shift with which the matrix factors without pivoting
 _EQUILIBRATIONS = 3
 MOST_GROWTH = 1e3  # of a coordinate's scale, or curvature that is only rounding would become 1
 _REFINEMENTS = 12
@@ -29,17 +28,17 @@ class KktSystem:
     refinement leaves of a vector is its part in the null space.
     """
 
-    def __init__(self, matrix: Sparse, scale: Array, n: int, symmetric: bool) -> None:
-        """The pattern of `matrix` holds its diagonal. Its rows and columns get `scale`."""
-        self.scale, self.n, self._symmetric = scale, n, symmetric
+    def __init__(
+        self, matrix: Sparse, scale: Array, n: int, factors: Adaptive | DenseLdl | Lu
+    ) -> None:
+        """`matrix` and `factors` are a `SaddlePoint`'s. Its rows and columns get `scale`."""
+        self.scale, self.n, self._factors = scale, n, factors
         self._unscaled, self._scaled = matrix, matrix.scaled(scale, scale)
-        self._matrix = self._scaled.to_scipy()
         self._signs = np.where(np.arange(len(scale)) < n, 1.0, -1.0)
-        self._transposed = self if symmetric else None
-        self._factors: Any = (symmetric_factors if symmetric else Lu)(matrix.pattern)
+        self._is_symmetric = not isinstance(factors, Lu)
         self._pivoted = False
         probe = np.random.default_rng(0).uniform(-2, 2, len(scale))
-        null = self._null_part(probe) if self._factor(_QUASI_DEFINITE) else None
+        null = self._null_part(probe) if self._factor(REGULARIZATION) else None
         if null is None:  # ill-conditioned, or unstable without pivoting
             dense = isinstance(self._factors, DenseLdl)
             self._factors, self._pivoted = (DenseLdl if dense else Lu)(matrix.pattern), True
@@ -54,10 +53,12 @@ class KktSystem:
 
     @property
     def transposed(self) -> KktSystem:
-        if self._transposed is None:
-            matrix = Sparse.from_csr(self._unscaled.to_scipy().T.tocsr())
-            self._transposed = KktSystem(matrix, self.scale, self.n, self._symmetric)
-        return self._transposed
+        return self if self._is_symmetric else self._transposed
+
+    @cached_property
+    def _transposed(self) -> KktSystem:
+        matrix = Sparse.from_csr(self._unscaled.to_scipy().T.tocsr())
+        return KktSystem(matrix, self.scale, self.n, Lu(matrix.pattern))
 
     def solve(self, right: Array) -> Array:
         """The solution that has no part in the null space, for what of `right` can be met."""
@@ -69,7 +70,7 @@ class KktSystem:
         solution = self._factors.solve(right)
         size = before = largest(abs(solution))
         for _ in range(_REFINEMENTS):
-            change = self._factors.solve(right - self._matrix @ solution)
+            change = self._factors.solve(right - self._scaled.times(solution))
             solution += change
             rate = largest(abs(change)) / before
             before *= rate
@@ -107,7 +108,7 @@ class KktSystem:
             if self._pivoted:  # the same map, in the form that is accurate for a tiny shift
                 vector = SINGULAR * self._factors.solve(self._signs * vector)
             else:
-                vector = vector - self._factors.solve(self._matrix @ vector)
+                vector = vector - self._factors.solve(self._scaled.times(vector))
             left = largest(abs(vector))
             if left <= _SETTLED * _SETTLED**0.5 * size:
                 return 0 * vector
@@ -116,17 +117,6 @@ class KktSystem:
         if not size or (self._pivoted and np.isfinite(vector).all()):
             return vector
         return 0 * vector if largest(abs(vector)) <= _SETTLED * size else None
-
-
-def assemble(hessian: Sparse, rows: Sparse, compliance: Array) -> Sparse:
-    """K, for a Hessian whose pattern holds the diagonal."""
-    h, a, n = hessian.pattern, rows.pattern, hessian.pattern.shape[0]
-    size = n + len(compliance)
-    tail = np.arange(n, size)
-    row = np.concatenate([h.row, a.col, a.row + n, tail], dtype=np.int32)
-    col = np.concatenate([h.col, a.row + n, a.col, tail], dtype=np.int32)
-    values = np.concatenate([hessian.values, rows.values, rows.values, -compliance])
-    return Sparse.from_csr(sp.csr_array((values, (row, col)), shape=(size, size)))
 
 
 def equilibrating(matrix: Sparse, natural: Array, n: int, terms: Array) -> Array:

@@ -47,11 +47,11 @@ def _by_newton(face: Face) -> tuple[Face, Array | None]:
     best, last, is_linear = face, math.inf, face.point.program.has_constant_hessian
     for _ in range(_STEPS):
         point, is_polished = face.point, face.error <= POLISHED
-        if is_polished and (is_linear or _is_flat(face)):
+        if is_polished and (is_linear or face.is_flat):  # where steps would wander
             return face, None
         dz, dy = face.solve(point.stationarity(face.y), point.h)
         length = face.length(dz)
-        is_done = max(length, largest(abs(dy) * face.scales.felt)) <= NEGLIGIBLE_STEP
+        is_done = max(length, largest(abs(dy) * face.scales.dual_weights)) <= NEGLIGIBLE_STEP
         if is_done and (is_linear or length <= ROUNDING):
             return face, None
         moved = point.program.on(Trace(point.model.tape, point.trace.slots, point.z + dz))
@@ -62,12 +62,6 @@ def _by_newton(face: Face) -> tuple[Face, Array | None]:
         face, last = Face(moved, face.y + dy), length
         best = min(best, face, key=lambda face: face.error)
     return best, dz
-
-
-def _is_flat(face: Face) -> bool:
-    """Whether the user's variables can move. Newton steps then wander among the solutions."""
-    system, own = face.system, slice(face.model.variables)
-    return largest(abs(system.null[own]) / system.scale[own]) > CONSISTENT
 
 
 def _is_contracting(face: Face, moved: Point, dz: Array) -> bool:
@@ -89,10 +83,10 @@ def _touching_rows(face: Face) -> Array:
     shift[(abs(shift) <= CONSISTENT * abs(natural)) | model.linear] = 0.0
     if not shift.any():
         return shift != 0
-    weights = face.point.weights(shift / largest(abs(shift) * scales.felt))
+    weights = face.point.weights(shift / largest(abs(shift) * scales.dual_weights))
     weights[0] = 0.0
-    pull = np.random.default_rng(0).uniform(-1, 1, model.n) * scales.forces / scales.lengths
-    tangent, _ = face.solve(pull)
+    gradient = np.random.default_rng(0).uniform(-1, 1, model.n) * scales.terms / scales.lengths
+    tangent, _ = face.solve(gradient)
     change, _ = face.solve(face.point.trace.hessian(weights, exact=True).times(tangent))
     return (shift != 0) & (
         face.length(change) > _INDIFFERENT * max(face.length(tangent), CONSISTENT)

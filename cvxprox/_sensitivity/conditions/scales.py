@@ -10,7 +10,7 @@ from ..._linalg.sparse import Array, Sparse, largest
 from ..._model.program import Point
 from ..tolerances import WEAK
 
-_FAINTEST = 1e-7  # the least share of the largest force that a coordinate's forces count for
+_FAINTEST = 1e-7  # the least share of the largest terms that a coordinate's count for
 _SHORTEST = 1e-2  # the same for the length of an auxiliary coordinate
 
 
@@ -18,9 +18,9 @@ class Scales(NamedTuple):
     """Those of rows are the same throughout a cone."""
 
     lengths: Array  # of a long step in each coordinate
-    forces: Array  # how much the Lagrangian's terms change over that step
+    terms: Array  # how much the Lagrangian's terms change over that step
     norms: Array  # how much each row changes over it
-    felt: Array  # a multiplier of 1, against the other forces on the coordinates that it acts on
+    dual_weights: Array  # a multiplier of 1, against the other terms of the coordinates in its row
     is_steep: Array  # the coordinates at the edge of a domain, where curvature has no limit
 
     @classmethod
@@ -34,13 +34,13 @@ class Scales(NamedTuple):
         edges[model.domains] = (point.h >= -WEAK * norms)[model.domains]
         is_steep = slopes.transposed_times(edges) > 0
         bending = hessian.absolute().times(lengths * ~is_steep) * ~is_steep
-        forces = (abs(point.gradient) + bending) * lengths
-        forces += slopes.transposed_times(rows.uniform(abs(y)))
-        forces[model.slacks] = 0.0
-        most = largest(forces) or 1.0
-        forces = np.maximum(forces, _FAINTEST * most)
-        felt = rows.uniform(pattern.row_max(slopes.values / forces[pattern.col]))
-        return cls(lengths, forces, norms, np.where(felt > 0, felt, 1 / most), is_steep)
+        terms = (abs(point.gradient) + bending) * lengths
+        terms += slopes.transposed_times(rows.uniform(abs(y)))
+        terms[model.slacks] = 0.0
+        most = largest(terms) or 1.0
+        terms = np.maximum(terms, _FAINTEST * most)
+        weights = rows.uniform(pattern.row_max(slopes.values / terms[pattern.col]))
+        return cls(lengths, terms, norms, np.where(weights > 0, weights, 1 / most), is_steep)
 
 
 def _lengths(point: Point, jacobian: Sparse) -> Array:

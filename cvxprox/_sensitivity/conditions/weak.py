@@ -24,17 +24,17 @@ class WeakRows(NamedTuple):
     released: Array  # those that do none, and are left out
 
 
-def weak_rows(point: Point, jacobian: Sparse, force: Array, scales: Scales) -> WeakRows:
-    """`force` is the multiplier in its scale."""
+def weak_rows(point: Point, jacobian: Sparse, y: Array, scales: Scales) -> WeakRows:
+    """`y` is scaled by the `dual_weights`."""
     model, rows, h = point.model, point.model.rows, point.h / scales.norms
     is_matrix = np.zeros(model.m, dtype=bool)
     for cone in rows.cones:
         is_matrix[cone.rows] = isinstance(cone, Semidefinite)
-    has_force, has_slack = ((rows.uniform(abs(v)) > _CLEAR) & ~is_matrix for v in (force, h))
-    weak = rows.inequality & (abs(force + h) < WEAK)
-    if (suspects := rows.curved & ~(has_force & has_slack)).any():
+    has_multiplier, has_slack = ((rows.uniform(abs(v)) > _CLEAR) & ~is_matrix for v in (y, h))
+    weak = rows.inequality & (abs(y + h) < WEAK)
+    if (suspects := rows.curved & ~(has_multiplier & has_slack)).any():
         # They lie on a kink of the projection, which its second difference shows.
-        above, at, below = (rows.project(force + h + t * rows.inward) for t in (WEAK, 0, -WEAK))
+        above, at, below = (rows.project(y + h + t * rows.inward) for t in (WEAK, 0, -WEAK))
         weak |= suspects & (rows.uniform(abs(above - 2 * at + below)) > WEAK / 100)
     held, released = np.zeros((2, model.m), dtype=bool)
     if not weak.any():
@@ -45,7 +45,7 @@ def weak_rows(point: Point, jacobian: Sparse, force: Array, scales: Scales) -> W
         held = weak & ~released & _opposed(jacobian, rows.inequality & (h > -WEAK), scales)
 
     # An epigraph variable that nothing presses on can make way for all of its rows.
-    (pattern, values), pressed = jacobian, held | (rows.uniform(abs(force)) > WEAK) | rows.equality
+    (pattern, values), pressed = jacobian, held | (rows.uniform(abs(y)) > WEAK) | rows.equality
     idle = (point.gradient == 0) & (np.arange(model.n) >= model.variables)
     idle[pattern.col[pressed[pattern.row] & (values != 0)]] = False
     pushes = values * rows.inward[pattern.row] * idle[pattern.col]
