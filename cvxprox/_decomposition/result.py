@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from .._errors import ModelError
+from .._errors import ModelError, listing
 from .._results.plots import convergence
 from .._results.record import Iteration
 from .._verdict.measures import Residuals
-from .coordinator import State
+from .coupling import State
 from .hosts import Hosts
 from .layout import Layout
 
@@ -42,7 +40,6 @@ class DecompositionResult:
     _layout: Layout
     _state: State | None
     _hosts: Hosts | None
-    _run: int
 
     def primal(self, name: str, block: Any = _NO_BLOCK) -> Any:
         """The value of a shared name, the sum that is used of a limit, or a block's variable."""
@@ -52,11 +49,10 @@ class DecompositionResult:
         self._check(name, {**layout.shared, **layout.limited}, "shared or limited")
         if state is None:
             return None
-        weights = np.where(layout.is_use, 1.0, layout.copy_weights)
-        totals = np.bincount(layout.entry, weights * state.copies)
+        mean = layout.mean(state.point.copies)
         if name in layout.limited:
-            return totals[layout.shared_size + layout.limited[name]]
-        return (totals / np.bincount(layout.entry, weights))[layout.shared[name]]
+            return layout.sums.times(mean)[layout.limited[name]]
+        return mean[layout.shared[name]]
 
     def dual(self, name: str, block: Any = _NO_BLOCK) -> Any:
         """That of a limit, or of a block's labelled constraint, or its w for a shared name."""
@@ -65,7 +61,7 @@ class DecompositionResult:
             self._check(name, layout.limited, "limited")
             return state and state.limit_prices[layout.limited[name]]
         if name in layout.outlines[number := self._number(block)].shared:
-            return state and layout.of_block(state.prices, number, name).copy()[()]
+            return state and layout.of_block(state.prices, number, name)[()]
         return self._from_block(name, block, is_dual=True)
 
     def shadow_price(self, name: str) -> Any:
@@ -75,11 +71,17 @@ class DecompositionResult:
 
     def plot(self) -> Figure:
         """The value and the residuals by round."""
-        return convergence(self)  # type: ignore[arg-type]
+        figure = convergence(self)  # type: ignore[arg-type]
+        figure.suptitle(f"{self.algorithm or 'Newton steps'}: {self.status}")
+        return figure
 
     def _check(self, name: str, known: dict[str, Any], kind: str) -> None:
         if name not in known:
-            raise ModelError(f"{name!r} is not a {kind} name. For a block's own, pass `block=`.")
+            names = listing([repr(other) for other in known], separator=", ")
+            raise ModelError(
+                f"{name!r} is not among the {kind} names [{names}]. "
+                "For a block's own, pass `block=`."
+            )
 
     def _number(self, key: Any) -> int:
         if key not in self._layout.keys:
@@ -92,7 +94,8 @@ class DecompositionResult:
             return None
         if self._hosts is None:
             raise ModelError("A block's own values stay with it, and not in a pickle. Solve again.")
-        return self._hosts.ask({number: ("look_up", self._run, name, is_dual)})[number]
+        message = ("look_up", self._state.point.number, name, is_dual)
+        return self._hosts.ask({number: message})[number]
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_hosts": None}

@@ -42,11 +42,17 @@ class ProgressiveHedging:
         return cp.Problem(cp.Minimize(f + w @ u + proximal), constraints)
 
     def _rounds(self, blocks: Any, warm: Any) -> Iterator[Any]:
-        """`blocks` is the coordinator, whose arrays hold the entries of one block after another."""
-        stiffness = np.full(len(blocks.start), 1 / self.step)
-        x, w = (warm.x, warm.prices) if warm else (blocks.mean(blocks.start), 0 * stiffness)
+        """`blocks` is the coordinator. w and u hold the entries of one block after another."""
+        layout, c = blocks.layout, self.step
+        rho = np.full(len(layout.start), 1 / c)
+        x, w = layout.mean(layout.start), 0 * rho
+        if warm:
+            x, w = layout.mean(warm.point.copies), warm.prices
         while True:
-            answers = blocks.step(w, x, stiffness)
-            x, limit_prices = blocks.agreement(answers.copies + self.step * w, stiffness)
-            w = w + (answers.copies - blocks.spread(x)) / self.step
-            yield blocks.state(answers, x, w, limit_prices, stiffness)
+            answer = blocks.step(w, x, rho)
+            if answer.failure:
+                raise answer.failure
+            u = answer.state.point.copies
+            x, limit_prices = layout.projected(layout.mean(u + c * w), layout.gather(rho))
+            w = w + (u - layout.scatter(x)) / c
+            yield answer.state._replace(prices=w, limit_prices=limit_prices)

@@ -1,0 +1,98 @@
+"""The residuals of the rows that couple the blocks. Each block judges the rest of the model."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.sparse import Array, largest
+from .._verdict.measures import Residuals
+from .._verdict.tolerances import CANCELLED, PRECISION, ROUNDING, SETTLED
+from .layout import Layout
+
+_TINY = 1e-300  # makes 0 / 0 zero
+
+
+class Point(NamedTuple):
+    """Where the blocks stand after a round."""
+
+    number: int
+    x: Array
+    rho: Array
+    copies: Array
+    slopes: Array  # the prices at which the copies are optimal with no proximal term
+    value: float  # the weighted sum of the objectives; NaN if a block failed
+
+
+class State(NamedTuple):
+    """A point with multipliers of the whole model."""
+
+    point: Point
+    prices: Array  # the w of each copy, whose mean is 0, or which is its limit's price
+    limit_prices: Array
+    residuals: Residuals
+
+
+class Coupling:
+    """A violation is measured against its own terms, or against the largest that it has been.
+
+    The second only tightens the test: copies of 1e9 and 1e9 + 1 do not agree if no two ever
+    differed by more.
+    """
+
+    def __init__(self, layout: Layout, widest: Array | None = None) -> None:
+        self._layout, self._extents = layout, np.zeros(len(layout.name_of_entry))
+        self.widest = self._extents.copy() if widest is None else widest
+
+    def state(self, point: Point) -> State:
+        prices, limit_prices = self.multipliers(point)
+        errors = self._errors(point)
+        shared, excess = np.split(errors, [self._layout.shared_size])
+        residuals = Residuals(
+            max(largest(shared), largest(excess)),
+            self._dual_residual(point, prices),
+            largest(-excess * (limit_prices > 0)),
+        )
+        return State(point, prices, limit_prices, residuals)
+
+    def multipliers(self, point: Point) -> tuple[Array, Array]:
+        """Each slope changes by the same share, so a block that is indifferent keeps its 0."""
+        layout, limit_prices = self._layout, 0 * self._layout.limits
+        slopes = np.where(abs(point.slopes) > _noise(point), point.slopes, 0.0)
+        shares = layout.gather(slopes) / (layout.gather(abs(slopes)) + _TINY)
+        prices = slopes - abs(slopes) * layout.scatter(shares)
+        if point.rho.any():
+            targets = layout.mean(point.copies + slopes / point.rho)
+            _, limit_prices = layout.projected(targets, layout.gather(point.rho))
+        prices[layout.is_use] = limit_prices[layout.row] / layout.copy_weights[layout.is_use]
+        return prices, limit_prices
+
+    def _errors(self, point: Point) -> Array:
+        """By entry, the widest disagreement or the signed excess, less rounding and scaled."""
+        layout, copies = self._layout, point.copies
+        mean, sizes = layout.mean(copies), layout.mean(abs(copies))
+        errors = layout.entry_max(abs(copies - layout.scatter(mean)))
+        errors[layout.shared_size :] = layout.sums.times(mean) - layout.limits
+        terms = layout.sums.times(sizes) + abs(layout.limits)
+        sizes = np.append(sizes[: layout.shared_size], terms)
+        self.widest = np.maximum(self.widest, abs(errors))
+        self._extents = np.maximum(self._extents, sizes)
+        # A copy that is zero has the rounding of the step that brought it there.
+        steps = layout.entry_max(abs(point.slopes) / (point.rho + _TINY))
+        noise = SETTLED * sizes + ROUNDING * np.minimum(steps, self._extents)
+        noise += PRECISION * layout.name_max(sizes)
+        left = np.sign(errors) * np.maximum(abs(errors) - noise, 0)
+        return left / (np.minimum(sizes, self.widest) + _TINY)
+
+    def _dual_residual(self, point: Point, prices: Array) -> float:
+        """It only tells when to ask the blocks, so it may guess a size for prices that vanish."""
+        layout = self._layout
+        least = CANCELLED * point.rho * self.widest[layout.entry]
+        sizes = layout.entry_max(np.maximum(abs(point.slopes) + abs(prices), least))
+        return largest((abs(point.slopes - prices) - _noise(point)) / (sizes[layout.entry] + _TINY))
+
+
+def _noise(point: Point) -> Array:
+    """Of the slopes."""
+    return PRECISION * point.rho * abs(point.copies)
