@@ -8,7 +8,7 @@ import numpy as np
 
 from .._linalg.sparse import Array, largest
 from .._verdict.measures import Residuals
-from .._verdict.tolerances import CANCELLED, PRECISION, ROUNDING, SETTLED
+from .._verdict.tolerances import CANCELLED, PRECISION, SETTLED
 from .layout import Layout
 
 _TINY = 1e-300  # makes 0 / 0 zero
@@ -42,8 +42,8 @@ class Coupling:
     """
 
     def __init__(self, layout: Layout, widest: Array | None = None) -> None:
-        self._layout, self._extents = layout, np.zeros(len(layout.name_of_entry))
-        self.widest = self._extents.copy() if widest is None else widest
+        self._layout = layout
+        self.widest = np.zeros(len(layout.name_of_entry)) if widest is None else widest
 
     def state(self, point: Point) -> State:
         prices, limit_prices = self.multipliers(point)
@@ -52,7 +52,7 @@ class Coupling:
         residuals = Residuals(
             max(largest(shared), largest(excess)),
             self._dual_residual(point, prices),
-            largest(-excess * (limit_prices > 0)),
+            largest(-excess[limit_prices > 0]) + 0.0,
         )
         return State(point, prices, limit_prices, residuals)
 
@@ -77,10 +77,9 @@ class Coupling:
         terms = layout.sums.times(sizes) + abs(layout.limits)
         sizes = np.append(sizes[: layout.shared_size], terms)
         self.widest = np.maximum(self.widest, abs(errors))
-        self._extents = np.maximum(self._extents, sizes)
         # A copy that is zero has the rounding of the step that brought it there.
         steps = layout.entry_max(abs(point.slopes) / (point.rho + _TINY))
-        noise = SETTLED * sizes + ROUNDING * np.minimum(steps, self._extents)
+        noise = SETTLED * (sizes + np.minimum(steps, self.widest))
         noise += PRECISION * layout.name_max(sizes)
         left = np.sign(errors) * np.maximum(abs(errors) - noise, 0)
         return left / (np.minimum(sizes, self.widest) + _TINY)

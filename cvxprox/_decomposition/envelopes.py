@@ -21,34 +21,45 @@ from .._verdict.tolerances import DIVERGED, FAKED, ROUNDING
 from .coordinator import Coordinator, Round
 from .coupling import State
 from .curvature import Curvatures, Master
+from .layout import Layout
 
-_GROWTH, _FASTEST = 2.0, 1e3  # of the penalty in one update
-_HASTE = (_GROWTH, 4.0, 20.0, _FASTEST)  # after updates in a row that have changed nothing
-_FALL, _STAGNANT = 0.1, 0.99  # what an update leaves of the disagreement
-_HELD = 0.999  # the share of it that is owed to constraints, if the blocks cannot agree
-_PATIENCE = 4  # times that a remedy is tried in a row
-_INEXACT = 0.03  # what is left of the slope in x, against the disagreement
+_GROWTH = 2.0  # of the penalty, after an update that leaves more of the disagreement than
+_FALL = 0.1
+_STAGNANT = 0.99  # the share of it that an update leaves if it has changed nothing
+_HASTE = (2.0, 4.0, 20.0, 1e3)  # the growth after such updates in a row
+_HELD = 0.999  # the share that is owed to constraints, if the blocks cannot agree
+_INEXACT = 0.03  # what may be left of the slope in x, against the disagreement
 _ARMIJO, _SHORTEST = 1e-4, 1e-9
 _WIDENING = 4.0  # of the trust radius, against a step that was taken
 _EXACT = 1e6  # the growth of the penalty that stands for an equation in a Newton step
-_FARTHEST = 1e3  # Newton step, against the residual; a longer one means a wrong active set
+_FAR = 1e3  # a step against the residual, which shows a flat direction or too large a penalty
 _CONTRACTION = 0.5
+_TRIES = 4  # of one remedy
 
 
 class _Envelopes:
-    """Their sum at one x. Lengths are in the norm of the first penalty."""
+    """Their sum at one x. Lengths are in the norm of the penalty."""
 
-    def __init__(self, method: NewtonRounds, prices: Array, answer: Round) -> None:
-        layout, point = method.layout, answer.state.point
-        self._layout, self._responses, self.state = layout, answer.responses, answer.state
+    def __init__(self, layout: Layout, prices: Array, answer: Round) -> None:
+        self._layout, self._responses = layout, answer.responses
+        self.state, self.failure, point = answer.state, answer.failure, answer.state.point
         self.x, self.rho, self.prices, self.slopes = point.x, point.rho, prices, point.slopes
-        self.gaps = point.copies - layout.scatter(point.x)
+        self.metric, self.gaps = layout.gather(point.rho), point.copies - layout.scatter(point.x)
         penalty = (layout.copy_weights * self.gaps) @ (prices + point.rho * self.gaps / 2)
         self.value, self.gradient = point.value + penalty, -layout.gather(self.slopes)
-        self.gap = method.length(self.gaps)
-        self.descent = method.descent(self.x, self.gradient, self.rho)
-        self.slope = method.length(layout.scatter(self.descent))
-        self.residual = math.hypot(self.gap, self.slope) if answer.failure is None else math.inf
+        self.gap, self.slope = self.norm(self.gaps), self.length(self.descent(self.gradient))
+        self.residual = math.inf if self.failure else math.hypot(self.gap, self.slope)
+        self.noise = ROUNDING * self.norm(abs(point.copies) + abs(self.slopes) / self.rho)
+
+    def norm(self, copies: Array) -> float:
+        return math.sqrt((self._layout.copy_weights * self.rho) @ copies**2)
+
+    def length(self, d: Array) -> float:
+        return math.sqrt(self.metric @ d**2)
+
+    def descent(self, gradient: Array) -> Array:
+        """The projected gradient step, which progressive hedging would take."""
+        return self._layout.projected(self.x - gradient / self.metric, self.metric)[0] - self.x
 
     @cached_property
     def curvatures(self) -> Curvatures:
@@ -59,153 +70,113 @@ _Steps = Generator[State, None, _Envelopes]
 
 
 class NewtonRounds:
-    """Iterating yields the state after each round. `rho` is the first penalty, once it is known."""
+    """Iterating yields the state after each round."""
 
     def __init__(self, blocks: Coordinator, warm: State | None) -> None:
-        self._blocks, self.layout, self._warm = blocks, blocks.layout, warm
+        self._blocks, self._layout, self._warm = blocks, blocks.layout, warm
         self._master = Master(blocks.layout)
-        self.rho = warm.point.rho if warm else np.zeros(0)
-        self._radius = self._size = 0.0
-        self._gap, self._stagnant, self._idle = math.inf, 0, 0
-        self._failure: Halt | None = None  # of the last round
+        self.first_penalty = warm.point.rho if warm else np.zeros(0)  # as far as it is known
+        self._sizes = self._reach = np.zeros(0)  # of x, and a step as long as the trust radius
+        self._stagnant = self._softened = self._idle = 0
 
     def __iter__(self) -> Iterator[State]:
         at = yield from self._first()
+        last = None
         while True:
             at = yield from self._minimised(at)
             at = yield from self._accelerated(at)
-            growth = self._next_growth(at)
-            at = yield from self._solved(self._predicted(at, growth), at.slopes, growth * at.rho)
-
-    def length(self, copies: Array) -> float:
-        return math.sqrt((self.layout.copy_weights * self.rho) @ copies**2)
-
-    def descent(self, x: Array, gradient: Array, rho: Array) -> Array:
-        """The projected gradient step, which progressive hedging would take."""
-        metric = self.layout.gather(rho)
-        return self.layout.projected(x - gradient / metric, metric)[0] - x
-
-    def _noise(self, at: _Envelopes) -> float:
-        return ROUNDING * self.length(abs(at.state.point.copies) + abs(at.slopes) / at.rho)
+            x, rho = self._updated(at, last)
+            last, at = at, (yield from self._solved(x, at.slopes, rho))
 
     def _first(self) -> _Steps:
         """Unless the start is warm, the blocks are first solved alone, which shows their sizes."""
-        layout, prices = self.layout, 0 * self.layout.start
+        layout, prices = self._layout, 0 * self._layout.start
         if self._warm:
             copies, prices = self._warm.point.copies, self._warm.prices
+            sizes = self._sizes_of(copies)
         else:
             alone = self._blocks.step(prices, layout.mean(layout.start), 0 * prices)
             yield alone.state
             if not layout.size:
                 raise alone.failure or Halt(cp.USER_LIMIT, "The blocks are not solved accurately.")
-            copies, self.rho = alone.state.point.copies, self._first_penalty(alone)
-        x, _ = layout.projected(layout.mean(copies), layout.gather(self.rho))
-        for _ in range(_PATIENCE):
-            self._size = self._radius = self.length(abs(copies) + abs(layout.scatter(x)))
-            at = yield from self._solved(x, prices, self.rho)
-            share = at.residual / (self.length(copies - layout.scatter(x)) or math.nan)
-            if self._warm or not 0 < share < 1 / _FASTEST:
-                break
-            self.rho = self.rho * share / _FALL  # a constant in the objective has misled
-        self._size = self._radius = self._size + at.residual
-        return at
+            # Moving an entry by its size is to cost about as much as a block's objective.
+            cost = np.average(np.nan_to_num(abs(alone.values)), weights=layout.weights) or 1.0
+            sizes = self._sizes_of(copies := alone.state.point.copies)
+            self.first_penalty = cost / sizes**2
+        self._sizes = self._reach = layout.mean(sizes)
+        x, _ = layout.projected(layout.mean(copies), layout.gather(self.first_penalty))
+        return (yield from self._solved(x, prices, self.first_penalty))
 
-    def _first_penalty(self, alone: Round) -> Array:
-        """That for which moving an entry by its size costs about as much as a block's objective."""
-        layout = self.layout
-        sizes = layout.entry_max(abs(alone.state.point.copies))
+    def _sizes_of(self, copies: Array) -> Array:
+        layout = self._layout
+        sizes = layout.entry_max(abs(copies))
         of_name = layout.name_max(sizes)
-        sizes = np.where(sizes > FAKED * of_name, sizes, np.where(of_name, of_name, 1.0))
-        cost = np.average(np.nan_to_num(abs(alone.values)), weights=layout.weights) or 1.0
-        return cost / sizes[layout.entry] ** 2
-
-    def _next_growth(self, at: _Envelopes) -> float:
-        """A larger penalty brings agreement sooner, but the envelopes bend more sharply."""
-        last, self._gap = self._gap, at.gap
-        if at.residual <= self._noise(at):
-            # The prices have the rounding of rho x, which may be why no block confirms them.
-            self._idle += 1
-            if self._idle == _PATIENCE:
-                raise Halt(cp.USER_LIMIT, "The rounds make no more progress. Try a larger `tol`.")
-            return 1 / _FASTEST
-        if not _STAGNANT * last < at.gap < last / _STAGNANT:
-            self._stagnant = 0
-            return _GROWTH if at.gap > _FALL * last else 1.0
-        self._stagnant += 1
-        if self._stagnant >= _PATIENCE:
-            self._check_agreement(at)
-        return _HASTE[min(self._stagnant, len(_HASTE)) - 1]
+        return np.where(sizes > FAKED * of_name, sizes, np.where(of_name, of_name, 1))[layout.entry]
 
     def _tried(self, x: Array, prices: Array, rho: Array) -> _Steps:
         answer = self._blocks.step(prices, x, rho, responds=True)
-        self._failure = answer.failure
         yield answer.state
-        return _Envelopes(self, prices, answer)
+        return _Envelopes(self._layout, prices, answer)
 
     def _solved(self, x: Array, prices: Array, rho: Array) -> _Steps:
         """A block that curves down has a minimum only under a penalty that is large enough."""
-        for count in range(_PATIENCE):
-            at = yield from self._tried(x, prices, rho * (_FASTEST / 10) ** count)
-            if self._failure is None:
+        for count in range(_TRIES):
+            at = yield from self._tried(x, prices, rho * _FAR**count)
+            if (failure := at.failure) is None:
                 return at
-        raise self._failure
-
-    def _damped_step(self, at: _Envelopes, gradient: Array, growth: float = 1.0) -> Array:
-        """Levenberg and Marquardt's, which is no longer than the trust radius."""
-        layout, rho = self.layout, growth * at.rho
-        descent = self.descent(at.x, gradient, rho)
-        share = max(self.length(layout.scatter(descent)) / self._radius, FAKED)
-        _, hessian = self._master.model(at.curvatures, growth, share * layout.gather(rho))
-        step = self._master.step(hessian, gradient, at.x, at.state.limit_prices)
-        return descent if step is None else step
-
-    def _predicted(self, at: _Envelopes, growth: float) -> Array:
-        """Where x will be least, once the prices are updated and the penalty has grown."""
-        if growth < 1:
-            return at.x
-        parts, _ = self._master.model(at.curvatures, growth, 0 * at.x)
-        gradient = at.gradient - self.layout.gather(parts.times(at.gaps))
-        return at.x + self._damped_step(at, gradient, growth)
+        assert failure
+        raise failure
 
     def _minimised(self, at: _Envelopes) -> _Steps:
         """Steps in x, until the slope no longer matters beside the disagreement."""
-        while at.slope > max(_INEXACT * at.gap, self._noise(at)):
-            d, length = self._damped_step(at, at.gradient), 1.0
-            slope = float(at.gradient @ d)
-            while True:
-                trial = yield from self._tried(at.x + length * d, at.prices, at.rho)
-                rise = trial.value - at.value
-                is_level = abs(rise) <= FAKED * abs(at.value)  # where only slopes can tell
-                if (
-                    trial.gradient @ d <= -slope / 2
-                    if is_level
-                    else rise <= _ARMIJO * length * slope
-                ):
-                    break
-                length *= _shorter(length * slope, rise, length * float(trial.gradient @ d))
-                if length < _SHORTEST:
-                    return at
-            at, taken = trial, length * self.length(self.layout.scatter(d))
-            self._radius = max(_WIDENING * taken, self._radius * (length == 1))
-            if taken > DIVERGED * self._size:
-                raise self._divergence(d)
-            if taken <= self._noise(at):
-                break
+        while at.slope > max(_INEXACT ** (1 + self._stagnant) * at.gap, at.noise):
+            trial = yield from self._searched(at, self._damped_step(at, at.gradient))
+            taken = at.length(step := trial.x - at.x)
+            if taken <= at.noise:
+                return trial
+            self._check_divergence(trial, step)
+            at = trial
+            if taken > _FAR * at.residual > _FAR * at.noise and self._softened < _TRIES:
+                # The envelopes hardly smooth the blocks' kinks, as after a huge constant cost.
+                share, self._softened = at.residual / taken / _FALL, self._softened + 1
+                self.first_penalty = np.minimum(self.first_penalty, share * at.rho)
+                at = yield from self._solved(at.x, at.slopes, share * at.rho)
         return at
+
+    def _searched(self, at: _Envelopes, d: Array) -> _Steps:
+        """Armijo's line search, which sets the trust radius. It may stay where it is."""
+        slope, length = float(at.gradient @ d), 1.0
+        while length > _SHORTEST:
+            trial = yield from self._tried(at.x + length * d, at.prices, at.rho)
+            rise, last = trial.value - at.value, float(trial.gradient @ d)
+            is_level = abs(rise) <= FAKED * abs(at.value)  # where only slopes can tell
+            if last <= -slope / 2 if is_level else rise <= _ARMIJO * length * slope:
+                reach = _WIDENING * length * d
+                if length < 1 or at.length(reach) > at.length(self._reach):
+                    self._reach = reach
+                return trial
+            length *= _shorter(length * slope, rise, length * last)
+        return at
+
+    def _damped_step(self, at: _Envelopes, gradient: Array, growth: float = 1.0) -> Array:
+        """Levenberg and Marquardt's, which is no longer than the trust radius."""
+        descent = at.descent(gradient / growth)
+        share = max(at.length(descent) / max(at.length(self._reach), at.residual), FAKED)
+        _, hessian = self._master.model(at.curvatures, growth, share * growth * at.metric)
+        step = self._master.step(hessian, gradient, at.x, at.state.limit_prices)
+        return descent if step is None else step
 
     def _accelerated(self, at: _Envelopes) -> _Steps:
         """Newton steps in x and the prices, for as long as they contract."""
-        layout = self.layout
-        while at.residual > self._noise(at):
-            parts, hessian = self._master.model(
-                at.curvatures, _EXACT, layout.gather(at.rho) / _EXACT
-            )
+        layout = self._layout
+        while at.residual > at.noise:
+            parts, hessian = self._master.model(at.curvatures, _EXACT, at.metric / _EXACT)
             gradient = at.gradient - layout.gather(parts.times(at.gaps))
             d = self._master.step(hessian, gradient, at.x, at.state.limit_prices)
             if d is None:
                 break
             change = parts.times(at.gaps - layout.scatter(d))
-            if self.length(np.hypot(layout.scatter(d), change / at.rho)) > _FARTHEST * at.residual:
+            if math.hypot(at.length(d), at.norm(change / at.rho)) > _FAR * at.residual:
                 break
             trial = yield from self._tried(at.x + d, at.slopes + change, at.rho)
             if not trial.residual <= _CONTRACTION * at.residual:
@@ -213,22 +184,50 @@ class NewtonRounds:
             at = trial
         return at
 
+    def _updated(self, at: _Envelopes, last: _Envelopes | None) -> tuple[Array, Array]:
+        """The next x and penalty. A larger one brings agreement sooner, but sharper bends."""
+        if at.residual <= at.noise:
+            # The prices have the rounding of rho x, which may be why no block confirms them.
+            self._idle += 1
+            if self._idle == _TRIES:
+                raise Halt(cp.USER_LIMIT, "The rounds make no more progress. Try a larger `tol`.")
+            return at.x, at.rho / _FAR
+        before = at.norm(last.gaps) if last else 0.0
+        is_stagnant = _STAGNANT * before < at.gap < before / _STAGNANT
+        self._stagnant = min(self._stagnant + 1, len(_HASTE)) if is_stagnant else 0
+        if self._stagnant > 1:
+            return at.x, self._hastened(at)
+        growth = _GROWTH if at.gap > _FALL * before else 1.0
+        parts, _ = self._master.model(at.curvatures, growth, 0 * at.x)
+        gradient = at.gradient - self._layout.gather(parts.times(at.gaps))  # at the new prices
+        return at.x + self._damped_step(at, gradient, growth), growth * at.rho
+
+    def _hastened(self, at: _Envelopes) -> Array:
+        """A far larger penalty for the entries on which the blocks do not give way."""
+        if self._stagnant == len(_HASTE):
+            self._check_agreement(at)
+        gaps = self._layout.entry_max(np.sqrt(at.rho) * abs(at.gaps))[self._layout.entry]
+        growth = np.where(gaps > gaps.max() / _FAR, _HASTE[self._stagnant - 1], 1.0)
+        self.first_penalty = growth * self.first_penalty
+        return growth * at.rho
+
     def _check_agreement(self, at: _Envelopes) -> None:
         """Halts if it is the blocks' constraints, and not their costs, that keep them from x."""
-        gaps = self._blocks.nearest(at.x, self.rho) - self.layout.scatter(at.x)
-        if self.length(gaps) < _HELD * at.gap:
-            return
-        worst = int((self.rho * gaps**2).argmax())
-        name, key = self.layout.owners(worst)
-        what = "keep to the limit of" if self.layout.is_use[worst] else "agree on"
-        raise Halt(
-            cp.INFEASIBLE_INACCURATE,
-            f"The blocks cannot {what} {name!r}. The constraints of {key!r} keep it farthest away.",
-        )
+        gaps = self._blocks.nearest(at.x, at.rho / at.rho.max()) - self._layout.scatter(at.x)
+        if at.norm(gaps) >= _HELD * at.gap:
+            name, key = self._layout.owners(worst := int((at.rho * gaps**2).argmax()))
+            what = "keep to the limit of" if self._layout.is_use[worst] else "agree on"
+            raise Halt(
+                cp.INFEASIBLE_INACCURATE,
+                f"The blocks cannot {what} {name!r}. The block {key!r} stays farthest away.",
+            )
 
-    def _divergence(self, d: Array) -> Halt:
-        name, _ = self.layout.owners(int((self.rho * self.layout.scatter(d) ** 2).argmax()))
-        return Halt(cp.UNBOUNDED_INACCURATE, f"The objective improves without end along {name!r}.")
+    def _check_divergence(self, at: _Envelopes, step: Array) -> None:
+        shares = self._layout.scatter(abs(step) / self._sizes)
+        if shares.max() > DIVERGED and at.gradient @ step < -_FALL * at.slope * at.length(step):
+            name, _ = self._layout.owners(int(shares.argmax()))
+            message = f"The objective improves without end along {name!r}. Bound it."
+            raise Halt(cp.UNBOUNDED_INACCURATE, message)
 
 
 def _shorter(first: float, rise: float, last: float) -> float:

@@ -84,7 +84,7 @@ class Decomposition:
         self._warm = None
         if (state := result._state) and state.point.rho.any():
             if isinstance(rounds, NewtonRounds):  # whose last penalty is too large to begin with
-                state = state._replace(point=state.point._replace(rho=rounds.rho))
+                state = state._replace(point=state.point._replace(rho=rounds.first_penalty))
             self._warm = _Warm(state, blocks.coupling.widest)
         return result
 
