@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.sparse import Array, largest
+from .._linalg.sparse import Array, accumulate, largest
 from .._verdict.measures import Residuals
 from .._verdict.tolerances import CANCELLED, PRECISION, SETTLED
 from .layout import Layout
@@ -47,10 +47,10 @@ class Coupling:
 
     def state(self, point: Point) -> State:
         prices, limit_prices = self.multipliers(point)
-        errors = self._errors(point)
-        shared, excess = np.split(errors, [self._layout.shared_size])
+        errors, gain = self._violations(point)
+        excess = errors[self._layout.shared_size :]
         residuals = Residuals(
-            max(largest(shared), largest(excess)),
+            max(largest(errors), gain),
             self._dual_residual(point, prices),
             largest(-excess[limit_prices > 0]) + 0.0,
         )
@@ -59,7 +59,8 @@ class Coupling:
     def multipliers(self, point: Point) -> tuple[Array, Array]:
         """Each slope changes by the same share, so a block that is indifferent keeps its 0."""
         layout, limit_prices = self._layout, 0 * self._layout.limits
-        slopes = np.where(abs(point.slopes) > _noise(point), point.slopes, 0.0)
+        noise = PRECISION * point.rho * abs(point.copies)
+        slopes = np.where(abs(point.slopes) > noise, point.slopes, 0.0)
         shares = layout.gather(slopes) / (layout.gather(abs(slopes)) + _TINY)
         prices = slopes - abs(slopes) * layout.scatter(shares)
         if point.rho.any():
@@ -68,8 +69,8 @@ class Coupling:
         prices[layout.is_use] = limit_prices[layout.row] / layout.copy_weights[layout.is_use]
         return prices, limit_prices
 
-    def _errors(self, point: Point) -> Array:
-        """By entry, the widest disagreement or the signed excess, less rounding and scaled."""
+    def _violations(self, point: Point) -> tuple[Array, float]:
+        """Each entry's disagreement or signed excess, and the share of the value owed to them."""
         layout, copies = self._layout, point.copies
         mean, sizes = layout.mean(copies), layout.mean(abs(copies))
         errors = layout.entry_max(abs(copies - layout.scatter(mean)))
@@ -82,16 +83,17 @@ class Coupling:
         noise = SETTLED * (sizes + np.minimum(steps, self.widest))
         noise += PRECISION * layout.name_max(sizes)
         left = np.sign(errors) * np.maximum(abs(errors) - noise, 0)
-        return left / (np.minimum(sizes, self.widest) + _TINY)
+        prices = accumulate(layout.entry, layout.copy_weights * abs(point.slopes), len(sizes))
+        prices[layout.shared_size :] /= layout.sums.pattern.counts
+        gain = prices @ np.maximum(errors - PRECISION * layout.name_max(sizes), 0)
+        worth = abs(point.value) + prices @ self.widest
+        return left / (np.minimum(sizes, self.widest) + _TINY), float(gain / (worth + _TINY))
 
     def _dual_residual(self, point: Point, prices: Array) -> float:
         """It only tells when to ask the blocks, so it may guess a size for prices that vanish."""
         layout = self._layout
-        least = CANCELLED * point.rho * self.widest[layout.entry]
-        sizes = layout.entry_max(np.maximum(abs(point.slopes) + abs(prices), least))
-        return largest((abs(point.slopes - prices) - _noise(point)) / (sizes[layout.entry] + _TINY))
-
-
-def _noise(point: Point) -> Array:
-    """Of the slopes."""
-    return PRECISION * point.rho * abs(point.copies)
+        lengths = np.maximum(layout.entry_max(abs(point.copies)), self.widest)
+        lengths = np.maximum(lengths, CANCELLED * layout.name_max(lengths))
+        sizes = layout.entry_max(abs(point.slopes) + abs(prices))
+        sizes = sizes[layout.entry] + CANCELLED * point.rho * lengths[layout.entry]
+        return largest(abs(point.slopes - prices) / (sizes + _TINY))

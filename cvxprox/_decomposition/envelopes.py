@@ -17,7 +17,7 @@ import numpy as np
 
 from .._errors import Halt
 from .._linalg.sparse import Array
-from .._verdict.tolerances import DIVERGED, FAKED, ROUNDING
+from .._verdict.tolerances import CERTAIN, DIVERGED, FAKED, ROUNDING
 from .coordinator import Coordinator, Round
 from .coupling import State
 from .curvature import Curvatures, Master
@@ -27,9 +27,8 @@ _GROWTH = 2.0  # of the penalty, after an update that leaves more of the disagre
 _FALL = 0.1
 _STAGNANT = 0.99  # the share of it that an update leaves if it has changed nothing
 _HASTE = (2.0, 4.0, 20.0, 1e3)  # the growth after such updates in a row
-_HELD = 0.999  # the share that is owed to constraints, if the blocks cannot agree
 _INEXACT = 0.03  # what may be left of the slope in x, against the disagreement
-_ARMIJO, _SHORTEST = 1e-4, 1e-9
+_ARMIJO, _WOLFE, _TRIALS = 1e-4, 0.9, 10
 _WIDENING = 4.0  # of the trust radius, against a step that was taken
 _EXACT = 1e6  # the growth of the penalty that stands for an equation in a Newton step
 _FAR = 1e3  # a step against the residual, which shows a flat direction or too large a penalty
@@ -144,19 +143,27 @@ class NewtonRounds:
         return at
 
     def _searched(self, at: _Envelopes, d: Array) -> _Steps:
-        """Armijo's line search, which sets the trust radius. It may stay where it is."""
+        """Wolfe's line search, which sets the trust radius. It may stay where it is.
+
+        A step that ends just short of a kink would leave the next model as blind to it as this one.
+        """
         slope, length = float(at.gradient @ d), 1.0
-        while length > _SHORTEST:
+        (low, best), (high, beyond) = (0.0, at), (1.0, at)
+        for _ in range(_TRIALS):
             trial = yield from self._tried(at.x + length * d, at.prices, at.rho)
             rise, last = trial.value - at.value, float(trial.gradient @ d)
             is_level = abs(rise) <= FAKED * abs(at.value)  # where only slopes can tell
             if last <= -slope / 2 if is_level else rise <= _ARMIJO * length * slope:
-                reach = _WIDENING * length * d
-                if length < 1 or at.length(reach) > at.length(self._reach):
-                    self._reach = reach
-                return trial
-            length *= _shorter(length * slope, rise, length * last)
-        return at
+                low, best = length, trial
+                if length == 1 or last >= _WOLFE * slope:
+                    break
+            else:
+                high, beyond = length, trial
+            slopes = (float(end.gradient @ d) * (high - low) for end in (best, beyond))
+            length = low + (high - low) * _interpolated(beyond.value - best.value, *slopes)
+        if low < 1 or _WIDENING * at.length(d) > at.length(self._reach):
+            self._reach = _WIDENING * low * d
+        return best
 
     def _damped_step(self, at: _Envelopes, gradient: Array, growth: float = 1.0) -> Array:
         """Levenberg and Marquardt's, which is no longer than the trust radius."""
@@ -207,14 +214,15 @@ class NewtonRounds:
         if self._stagnant == len(_HASTE):
             self._check_agreement(at)
         gaps = self._layout.entry_max(np.sqrt(at.rho) * abs(at.gaps))[self._layout.entry]
-        growth = np.where(gaps > gaps.max() / _FAR, _HASTE[self._stagnant - 1], 1.0)
+        growth = np.where(gaps > _FALL * gaps.max(), _HASTE[self._stagnant - 1], 1.0)
         self.first_penalty = growth * self.first_penalty
         return growth * at.rho
 
     def _check_agreement(self, at: _Envelopes) -> None:
-        """Halts if it is the blocks' constraints, and not their costs, that keep them from x."""
+        """Halts if the blocks cannot reach x at any cost, and no other x would be nearer."""
         gaps = self._blocks.nearest(at.x, at.rho / at.rho.max()) - self._layout.scatter(at.x)
-        if at.norm(gaps) >= _HELD * at.gap:
+        descent = at.descent(-self._layout.gather(at.rho * gaps))
+        if at.norm(gaps) > at.gap / 2 and at.length(descent) <= CERTAIN * at.gap:
             name, key = self._layout.owners(worst := int((at.rho * gaps**2).argmax()))
             what = "keep to the limit of" if self._layout.is_use[worst] else "agree on"
             raise Halt(
@@ -230,8 +238,8 @@ class NewtonRounds:
             raise Halt(cp.UNBOUNDED_INACCURATE, message)
 
 
-def _shorter(first: float, rise: float, last: float) -> float:
-    """The share of a failed step to try next, from its rise and its slopes at both ends.
+def _interpolated(rise: float, first: float, last: float) -> float:
+    """Where to look for the minimum between 0 and 1, from the rise and the slopes at both ends.
 
     Piecewise quadratic functions have their minimum before that of the parabola through both ends,
     before the two tangents meet, or after a straight part where the last parabola begins.
