@@ -29,13 +29,13 @@ def resumed(session: Session, point: Point, y: Array) -> Iterate | None:
     if session.conic.is_named or not (model.n and point.is_regular):
         return None
     is_convex, scaling = model.source.is_dcp, None
-    is_linear = point.program.has_constant_hessian and not model.rows.cones
     length = longest = math.inf if is_convex else _LONGEST
     for count in range(_MOST_STEPS):
         if scaling and length <= _STILL and not model.rows.cones:
             residuals = point.stationarity(y) * scaling.col / scaling.size, point.h * scaling.row
             d, change, _ = scaling.undo(newton.solve(*residuals, Step(0 * lengths, 0 * y)))
             y = corrected(y, change, FAKED * largest(abs(change / scaling.row)) * scaling.row)
+            is_exact = False
         else:
             qp = only_rows(Quadratic.at(point, y))
             scaling = scaling or Scaling.of(qp, lengths, slope_at(point, lengths, floor=1e-2))
@@ -44,7 +44,7 @@ def resumed(session: Session, point: Point, y: Array) -> Iterate | None:
             if step is None or not (step.exact or model.rows.cones):
                 return None
             session.conic.subproblems += 1
-            d, y, _ = scaling.undo(step)
+            d, y, is_exact = scaling.undo(step)
         before, length = length, largest(abs(d) / lengths)
         if length <= PRECISION:
             break
@@ -53,6 +53,7 @@ def resumed(session: Session, point: Point, y: Array) -> Iterate | None:
         if not (length < longest and point.is_regular) or point.trace.crosses_pole(last.trace):
             return None
         longest = min(longest, 2 * length)
-        if is_linear or (count and length * length <= PRECISION * before):
+        is_solved = is_exact and point.program.has_constant_hessian
+        if is_solved or (count and length * length <= PRECISION * before):
             break
     return Iterate(point, y).proved_directly()
