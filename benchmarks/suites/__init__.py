@@ -16,6 +16,8 @@ SUITES = {
     "variational": "Variational inequalities",
     "multistart": "Multistart on a process pool",
     "derivatives": "Derivatives of solutions",
+    "layers": "Layers of PyTorch",
+    "decomposition": "Models in blocks",
     "fits": "Curve fits with standard errors",
     "claims": "Claims on random models",
     "remedies": "What each remedy of the default gains",
