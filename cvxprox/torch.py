@@ -22,6 +22,9 @@ class Layer(torch.nn.Module):
         parameters: those that are inputs. Each argument may have a leading batch dimension.
         outputs: variables or expressions, constraints for their duals, or `problem.objective`.
         options: those of `cvxprox.solve`.
+
+    Outputs have the common floating dtype of the tensors. The solve is in double precision on the
+    CPU, whatever their device.
     """
 
     def __init__(
@@ -44,13 +47,14 @@ class Layer(torch.nn.Module):
 
 
 def _array(tensor: Any) -> Any:
-    return tensor.detach().to("cpu", torch.float64).numpy()
+    kind = torch.complex128 if tensor.is_complex() else torch.float64
+    return tensor.detach().to("cpu", kind).numpy()
 
 
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, solves: Solves, dtype: Any, *tensors: Any) -> tuple[Any, ...]:
-        outputs, context.results = solves.forward([_array(tensor) for tensor in tensors])
+        outputs, context.derivatives = solves.forward([_array(tensor) for tensor in tensors])
         context.solves, context.kinds = solves, [(t.shape, t.dtype, t.device) for t in tensors]
         device = max((t.device for t in tensors), key=lambda d: d.type != "cpu", default=None)
         return tuple(torch.as_tensor(array, dtype=dtype, device=device) for array in outputs)
@@ -59,6 +63,8 @@ class _Solve(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(context: Any, *weights: Any) -> tuple[Any, ...]:
         shapes = [tuple(shape) for shape, _, _ in context.kinds]
-        gradients = context.solves.backward(shapes, context.results, [_array(w) for w in weights])
+        gradients = context.solves.backward(
+            shapes, context.derivatives, [_array(w) for w in weights]
+        )
         pairs = zip(gradients, context.kinds, strict=True)
         return None, None, *(torch.as_tensor(g, dtype=t, device=d) for g, (_, t, d) in pairs)

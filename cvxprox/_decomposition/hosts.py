@@ -23,6 +23,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from .. import _cvxpy
 from .._errors import ModelError, portable
 from .._linalg.budget import check_time
 from .block import Block
@@ -44,6 +45,7 @@ class _Batch:
     messages: Mapping[int, Message]
     keys: Mapping[int, Any]
     build: Any
+    first_id: int = 0  # of CVXPY's that no object in the builder has
 
 
 class _Home:
@@ -101,7 +103,9 @@ _homes: dict[Any, _Home] = defaultdict(_Home)  # of a worker, by the model's tok
 
 
 def _serve(token: str, address: Any, parcel: bytes) -> Answers:
-    answers = _homes[token, address].answer(pickle.loads(parcel))
+    batch = pickle.loads(parcel)
+    _cvxpy.reserve_ids(batch.first_id)
+    answers = _homes[token, address].answer(batch)
     return {k: portable(a) if isinstance(a, Exception) else a for k, a in answers.items()}
 
 
@@ -169,8 +173,9 @@ class _Remote(Hosts):
         import cloudpickle  # unlike pickle, it takes a builder that is a lambda or a closure
 
         keys = {number: self._keys[number] for number in messages if number not in self._settled}
+        batch = _Batch(messages, keys, self._build if keys else None, _cvxpy.next_id())
         try:
-            return cloudpickle.dumps(_Batch(messages, keys, self._build if keys else None))
+            return cloudpickle.dumps(batch)
         except (pickle.PicklingError, RecursionError, TypeError) as error:
             raise ModelError(
                 f"The builder or a key cannot be sent to workers ({error}). Let the builder load "
