@@ -13,7 +13,7 @@ import numpy as np
 
 from .._cones.semidefinite import LARGEST_TRIANGLE, Semidefinite
 from .._linalg.factor import is_dominant
-from .._linalg.sparse import Array, Pattern, Sparse, largest
+from .._linalg.sparse import Array, Multiplier, Pattern, Sparse, largest
 from .._model.model import Model
 from .quadratic import Quadratic, Step
 from .saddle import SaddlePoint
@@ -22,6 +22,7 @@ NEGATIVE = 1e-7  # scaled curvature that is more than rounding
 
 _SIGN = 1e-12  # a multiplier or a slack may be wrong by this, relative to the step
 _FEW = 20  # wrong signs, which are mended one by one if they do not get fewer
+_SHORT = 10  # entries of a row that costs next to nothing in a factorisation
 
 
 class Newton:
@@ -30,6 +31,7 @@ class Newton:
     def __init__(self) -> None:
         self._system: SaddlePoint | None = None
         self._active: Array | Sparse = np.zeros(0)
+        self._product = Multiplier()
 
     @staticmethod
     def affordable(qp: Quadratic) -> bool:
@@ -40,8 +42,8 @@ class Newton:
         """Factors the face on which v = y + h lies. Fails where `check` finds it not convex."""
         rows, (pattern, values) = qp.rows, qp.jacobian
         if rows.cones:
-            self._active, compliance = rows.face(v)
-            pattern, values = self._active.product(qp.jacobian)
+            self._active, compliance = _padded_face(qp, v)
+            pattern, values = self._product(self._active, qp.jacobian)
             self._normal = compliance == 0
             compliance = compliance + self._active.times(qp.compliance * ~rows.curved)
         else:
@@ -148,6 +150,15 @@ class Newton:
             if error <= 1e-14 or failures >= 2:
                 break
         return best
+
+
+def _padded_face(qp: Quadratic, v: Array) -> tuple[Sparse, Array]:
+    """Short inactive rows stay in it, as "the multiplier is 0", so its pattern seldom changes."""
+    idle = qp.rows.inequality & ~(v > 0) & (qp.jacobian.pattern.counts <= _SHORT)
+    directions, compliance = qp.rows.face(np.where(idle, 1.0, v))
+    entries = idle[directions.pattern.col]
+    directions.values[entries], compliance[directions.pattern.row[entries]] = 0.0, 1.0
+    return directions, compliance
 
 
 def wrong_signs(qp: Quadratic, step: Step, active: Array) -> Array:

@@ -19,7 +19,7 @@ Array = NDArray[Any]
 _NEARLY_FULL = 3  # places for each entry
 _SAMPLED = 30  # links for each node, from which a sample pays
 _COMPILED = 1500  # entries from which SciPy's product is the quicker, once it is set up
-_MANY_PRODUCTS = 5000  # the same for two matrices
+_MANY_PRODUCTS = 200_000  # terms of a product of matrices, whose places are too many to keep
 
 
 def accumulate(index: Array, weights: Array, size: int) -> Array:
@@ -96,6 +96,9 @@ class Pattern:
 
     def __len__(self) -> int:
         return len(self.row)
+
+    def equals(self, other: Pattern) -> bool:
+        return np.array_equal(self.row, other.row) and np.array_equal(self.col, other.col)
 
     @cached_property
     def counts(self) -> Array:
@@ -207,14 +210,6 @@ class Sparse(NamedTuple):
             return _filled(pattern.transposed, self.values) @ vector
         return accumulate(pattern.col, self.values * vector[pattern.row], pattern.shape[1])
 
-    def product(self, other: Sparse) -> Sparse:
-        left, right = self.pattern, other.pattern
-        if (counts := right.counts[left.col]).sum() > _MANY_PRODUCTS:
-            return Sparse.from_csr(self.to_scipy() @ other.to_scipy())
-        p, q = ragged(right.pointers[left.col], counts)
-        shape = (left.shape[0], right.shape[1])
-        return Sparse.of(left.row[p], right.col[q], self.values[p] * other.values[q], shape)
-
     def absolute(self) -> Sparse:
         return Sparse(self.pattern, abs(self.values))
 
@@ -253,4 +248,23 @@ class Adder:
             self._pattern, self._landing = Pattern.of(row, col, a.pattern.shape)
             self._terms = (a.pattern, b.pattern)
         values = np.concatenate([a.values, b.values])
+        return Sparse(self._pattern, accumulate(self._landing, values, len(self._pattern)))
+
+
+class Multiplier:
+    """Multiplies two sparse matrices, and keeps the product's pattern while theirs are equal."""
+
+    def __init__(self) -> None:
+        self._factors: tuple[Pattern, Pattern] | None = None
+
+    def __call__(self, a: Sparse, b: Sparse) -> Sparse:
+        left, right = a.pattern, b.pattern
+        if not (self._factors and right is self._factors[1] and left.equals(self._factors[0])):
+            if (counts := right.counts[left.col]).sum() > _MANY_PRODUCTS:
+                return Sparse.from_csr(a.to_scipy() @ b.to_scipy())
+            self._p, self._q = p, q = ragged(right.pointers[left.col], counts)
+            shape = (left.shape[0], right.shape[1])
+            self._pattern, self._landing = Pattern.of(left.row[p], right.col[q], shape)
+            self._factors = (left, right)
+        values = a.values[self._p] * b.values[self._q]
         return Sparse(self._pattern, accumulate(self._landing, values, len(self._pattern)))

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..._kkt.saddle import SaddlePoint
-from ..._linalg.sparse import Array, Pattern, Sparse, largest, ragged
+from ..._linalg.sparse import Array, Multiplier, Pattern, Sparse, largest, ragged
 from ..._model.program import Point
 from ..tolerances import CONSISTENT, WEAK
 from .hessian import lagrangian_hessian
@@ -92,7 +92,7 @@ class Face:
         """`terms` are the sizes of what adds up to the diagonal of `hessian`."""
         model, jacobian, (lengths, _, norms, _, is_steep) = self.model, self.jacobian, self.scales
         if model.rows.cones:
-            active = directions.product(jacobian)
+            active = Multiplier()(directions, jacobian)
         else:
             active = some_rows(jacobian, directions.pattern.col)
         saddle = SaddlePoint(hessian.pattern, active.pattern, model.operator is None)
