@@ -32,7 +32,8 @@ class Curvatures:
         firsts = (layout.counts**2).cumsum() - layout.counts**2
         for count in np.unique(layout.counts[layout.counts > 0]):
             members, zero = np.flatnonzero(layout.counts == count), np.zeros((count, count))
-            stack = np.array([zero if responses[k] is None else responses[k] for k in members])
+            own = [responses[k] for k in members.tolist()]
+            stack = np.array([zero if response is None else response for response in own])
             roots = np.sqrt(rho)[layout.firsts[members, None] + np.arange(count), None]
             values, vectors = np.linalg.eigh(roots * (stack + stack.mT) / 2 * roots.mT)
             places = firsts[members, None] + np.arange(count * count)

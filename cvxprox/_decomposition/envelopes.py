@@ -17,7 +17,7 @@ import numpy as np
 
 from .._errors import Halt
 from .._linalg.sparse import Array
-from .._verdict.tolerances import CERTAIN, DIVERGED, FAKED, ROUNDING
+from .._verdict.tolerances import CERTAIN, DIVERGED, FAKED, PRECISION
 from .coordinator import Coordinator, Round
 from .coupling import State
 from .curvature import Curvatures, Master
@@ -48,7 +48,7 @@ class _Envelopes:
         self.value, self.gradient = point.value + penalty, -layout.gather(self.slopes)
         self.gap, self.slope = self.norm(self.gaps), self.length(self.descent(self.gradient))
         self.residual = math.inf if self.failure else math.hypot(self.gap, self.slope)
-        self.noise = ROUNDING * self.norm(abs(point.copies) + abs(self.slopes) / self.rho)
+        self.noise = PRECISION * self.norm(abs(point.copies) + abs(self.slopes) / self.rho)
 
     def norm(self, copies: Array) -> float:
         return math.sqrt((self._layout.copy_weights * self.rho) @ copies**2)

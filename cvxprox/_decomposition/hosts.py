@@ -286,7 +286,8 @@ class _Cluster(_Remote):
         return workers
 
     def _deliver(self, parcels: Mapping[Any, bytes]) -> Answers:
-        client, answers = self.executor, {}
+        client = self.executor
+        answers: Answers = {}
         futures = {
             address: client.submit(_serve, self._token, address, own, workers=[address], pure=False)
             for address, own in parcels.items()

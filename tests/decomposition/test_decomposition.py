@@ -1,6 +1,8 @@
 """A model in blocks against closed forms, its extensive form and the theorem of hedging."""
 
+import os
 import pickle
+import signal
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import cvxpy as cp
@@ -10,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import cvxprox
 from cvxprox import Block, Decomposition, ModelError, ProgressiveHedging
+from cvxprox._decomposition.resident import Resident
 
 TARGETS = np.array([[1.0, 5], [2, -1], [6, 2]])
 WEIGHTS = np.array([0.5, 0.3, 0.2])
@@ -93,6 +96,90 @@ def test_nonconvex_blocks_on_a_chain_of_names_match_the_extensive_form():
     assert result.value == pytest.approx(whole.value, rel=1e-7)
 
 
+def scalars(cost, rows=lambda u, k: [], count=2, limit=None):
+    def build(k):
+        u = cp.Variable(value=0.5)
+        problem = cp.Problem(cp.Minimize(cost(u, k)), rows(u, k))
+        return Block(problem, **{"shared" if limit is None else "uses": {"u": u}})
+
+    return Decomposition(build, range(count), limits=None if limit is None else {"u": limit})
+
+
+@pytest.mark.parametrize(
+    ("model", "u", "value"),
+    [
+        (scalars(lambda u, k: cp.square(u - 1e9 - k)), 1e9 + 0.5, 0.5),
+        (scalars(lambda u, k: 1e-9 * cp.abs(1e6 * u - k), count=3), 1e-6, 2e-9),
+        (scalars(lambda u, k: 1e8 + cp.abs(u - k), count=3), 1, 3e8 + 2),
+        (scalars(lambda u, k: cp.square(u - 2 * k + 1)), 0, 2),
+        (scalars(lambda u, k: cp.square(u) if k else u), -0.5, -0.25),
+        (scalars(lambda u, k: 300 * cp.square(u - 1) if k else -100 * cp.square(u)), 1.5, -150),
+        (scalars(lambda u, k: cp.square(u - 3) if k else 0 * u), 3, 0),
+        (scalars(lambda u, k: -(k + 1) * u, lambda u, k: [u >= 0], limit=2), 2, -4),
+        (scalars(lambda u, k: cp.square(u - 1 - k), lambda u, k: [u >= 0], limit=0), 0, 5),
+    ],
+    ids=["offset", "units", "constant", "zero", "unbounded", "concave", "flat", "LP", "limit of 0"],
+)
+def test_blocks_that_mislead_the_first_guess(model, u, value):
+    for most in (30, 3):
+        result = model.solve()
+        assert result.status == cp.OPTIMAL and result.iterations <= most, result.message
+        assert result.primal("u") == pytest.approx(u, rel=1e-7, abs=1e-12)
+        assert result.value == pytest.approx(value, rel=1e-6, abs=1e-18)
+
+
+def test_a_linear_program_on_a_tree_with_a_limit_matches_highs():
+    def build(k):
+        random = np.random.default_rng(k)
+        x, y = cp.Variable(3, bounds=[0, 5]), cp.Variable(4, nonneg=True)
+        supply = random.uniform(0, 1, (4, 3)) @ x + random.uniform(0, 1, (4, 4)) @ y
+        cost = random.uniform(0.5, 1, 3) @ x + random.uniform(0.3, 1, 4) @ y
+        problem = cp.Problem(cp.Minimize(cost), [supply >= random.uniform(1, 3, 4)])
+        return Block(problem, {"root": x[0], f"branch {k // 2}": x[1:]}, {"y": y}, (k + 1) / 10)
+
+    blocks = [build(k) for k in range(4)]
+    rows = [cap := sum(block.uses["y"] for block in blocks) <= 1]
+    for k, block in enumerate(blocks):
+        first = {"root": blocks[0], f"branch {k // 2}": blocks[k - k % 2]}
+        rows += [block.shared[name] == other.shared[name] for name, other in first.items()]
+        rows += block.problem.constraints
+    total = sum(block.weight * block.problem.objective.expr for block in blocks)
+    value = cp.Problem(cp.Minimize(total), rows).solve(solver=cp.SCIPY)
+    result = Decomposition(build, range(4), limits={"y": 1}).solve()
+    assert result.status == cp.OPTIMAL and cap.dual_value.any()
+    assert_allclose([result.value, result.bound], value, rtol=1e-7)
+    assert_allclose(result.dual("y"), cap.dual_value, atol=1e-6)
+
+
+def test_a_narrow_wedge_is_feasible_and_an_endless_descent_is_unbounded():
+    def build(k):
+        u = cp.Variable(2, nonneg=True)
+        row = u[1] >= 1 - 1e-3 * u[0] if k else u[1] <= 0
+        return Block(cp.Problem(cp.Minimize(u[0]), [row]), shared={"u": u})
+
+    assert Decomposition(build, range(2)).solve().value == pytest.approx(2000)
+    endless = scalars(lambda u, k: (3 * k - 1) * u).solve()
+    assert endless.status == cp.UNBOUNDED_INACCURATE and "'u'" in endless.message
+
+
+def test_a_result_keeps_its_blocks_values_when_the_limit_changes():
+    model = Decomposition(consumer, range(3), limits={"water": 3})
+    first, model.limits["water"] = model.solve(), 6
+    second = model.solve()
+    assert_allclose([r.primal("share", block=2) for r in (first, second)], [1.5, 3], rtol=1e-6)
+
+
+def test_blocks_may_not_overwrite_one_parameter():
+    target = cp.Parameter()
+
+    def build(k):
+        target.value, u = k, cp.Variable()
+        return Block(cp.Problem(cp.Minimize(cp.square(u - target))), shared={"u": u})
+
+    with pytest.raises(ModelError, match="new Parameter for each block"):
+        Decomposition(build, range(2)).solve()
+
+
 def boxed(low, high, shape=(), sense=cp.Minimize, kind="shared"):
     level = cp.Variable(shape)
     problem = cp.Problem(sense(cp.sum(level)), [level >= low, level <= high])
@@ -105,6 +192,8 @@ def test_what_cannot_hold_is_named():
     assert apart.status == cp.INFEASIBLE_INACCURATE and "agree on 'level'" in apart.message
     empty = Decomposition(blocks.get, ["north", "east"]).solve()
     assert empty.status == cp.INFEASIBLE and "'east'" in empty.message
+    greedy = scalars(lambda u, k: cp.square(u), lambda u, k: [u >= 1], limit=1.5).solve()
+    assert greedy.status == cp.INFEASIBLE_INACCURATE and "limit of 'u'" in greedy.message
 
 
 @pytest.mark.parametrize(
@@ -122,32 +211,63 @@ def test_bad_blocks_are_refused(second, words):
         Decomposition(lambda k: second() if k else boxed(0, 1), range(2)).solve()
 
 
-def test_an_interruption_leaves_the_best_point():
-    def interrupt(record):
+def test_an_interruption_inside_a_round_leaves_the_best_point_and_a_usable_model(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def arm(record):
         if record.iteration == 3:
-            raise KeyboardInterrupt
+            monkeypatch.setattr(Resident, "_response", interrupt)
 
-    result = Decomposition(mean_of, range(3)).solve(callback=interrupt)
+    model = Decomposition(consumer, range(3), limits={"water": 3})
+    result = model.solve(callback=arm)
     assert (result.status, result.iterations) == (cp.USER_LIMIT, 3)
-    assert np.isfinite(result.primal("centre")).all()
+    shares = [result.primal("share", block=k) for k in range(3)]
+    assert sum(shares) == pytest.approx(result.primal("water"))
+    monkeypatch.undo()
+    assert model.solve().dual("water") == pytest.approx(2)
 
 
-@pytest.mark.parametrize("pool", [ThreadPoolExecutor, ProcessPoolExecutor])
-def test_blocks_live_in_a_pool(pool):
-    with pool(2) as executor:
-        check_mean(Decomposition(lambda k: mean_of(k), range(3)).solve(executor=executor))
+def test_a_round_sends_neither_the_builder_nor_the_keys():
+    class Counting(ThreadPoolExecutor):
+        def submit(self, task, *arguments):
+            sizes.append(len(pickle.dumps(arguments)))
+            return super().submit(task, *arguments)
+
+    sizes, data = [], np.zeros(10_000)
+    with Counting(1) as pool:
+        model = Decomposition(lambda key: mean_of(key[0]), [(k, data) for k in range(3)])
+        assert model.solve(executor=pool).status == cp.OPTIMAL
+    assert sum(size > 5000 for size in sizes) == 1
+
+
+def test_blocks_spread_over_a_pool_and_outlive_it():
+    def build(k):
+        block = mean_of(k)
+        process = cp.Variable(name="process")
+        problem = block.problem + cp.Problem(cp.Minimize(0), [process == os.getpid()])
+        return Block(problem, block.shared, weight=block.weight)
+
+    model = Decomposition(build, range(3))
+    with ProcessPoolExecutor(2) as pool:
+        check_mean(result := model.solve(executor=pool))
+        processes = {round(float(result.primal("process", block=k))) for k in range(3)}
+        assert len(processes - {os.getpid()}) == 2
+        os.kill(processes.pop(), signal.SIGTERM)
+        with pytest.warns(RuntimeWarning, match="pool is broken"):
+            check_mean(model.solve(executor=pool))
 
 
 def test_a_cluster_goes_on_without_a_worker():
-    from distributed import Client
-
-    options = {"processes": False, "dashboard_address": None}
-    with Client(n_workers=2, threads_per_worker=1, **options) as client:
+    distributed = pytest.importorskip("distributed")
+    local = {"processes": False, "protocol": "inproc://", "dashboard_address": None}
+    with distributed.Client(n_workers=2, threads_per_worker=1, **local) as client:
 
         def retire(record):
             if record.iteration == 2:
                 client.retire_workers([min(client.nthreads())])
 
-        check_mean(
-            Decomposition(lambda k: mean_of(k), range(3)).solve(executor=client, callback=retire)
-        )
+        model = Decomposition(lambda k: mean_of(k), range(3))
+        check_mean(result := model.solve(executor=client, callback=retire))
+    with pytest.raises(ModelError, match="closed"):
+        result.primal("point", block=0)
