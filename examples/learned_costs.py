@@ -34,10 +34,19 @@ def misfit():
 optimiser.step(misfit)
 print("learned shares of the weight:", guesses[-1].round(3))
 
-figure, axes = plt.subplots(figsize=(6, 3.2))
-axes.plot(guesses)
-axes.hlines(truth, 0, len(guesses) - 1, color="0.75", linestyle=":")
-axes.set(xlabel="Evaluation", ylabel="Share of the weight")
+figure, (shapes, shares) = plt.subplots(1, 2, figsize=(8, 3.2))
+(even,) = hang(torch.full_like(truth, 0.25), spans)
+for width, *both in zip(spans.tolist(), even, seen, strict=True):
+    lines = [
+        shapes.plot(*np.vstack([[0, 0], shape, [width, 0]]).T, "o-", color=color, markersize=3)[0]
+        for shape, color in zip(both, ["0.8", "black"], strict=True)
+    ]
+shapes.legend(lines, ["First guess", "Seen"], frameon=False, loc="upper center", ncols=2)
+shapes.set(xlabel="Position", ylabel="Height", ylim=(-2, 0.5), aspect="equal")
+shares.plot(guesses, label=[f"Joint {k}" for k in range(1, 5)])
+shares.hlines(truth, 0, len(guesses) - 1, color="0.75", linestyle=":")
+shares.set(xlabel="Evaluation", ylabel="Share of the weight")
+shares.legend(frameon=False, ncols=2, loc="center right", bbox_to_anchor=(1, 0.62))
 figure.tight_layout()
 figure.savefig("learned_costs.png")
 print("wrote learned_costs.png")

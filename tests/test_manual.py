@@ -9,6 +9,7 @@ import matplotlib
 import pytest
 
 import cvxprox
+from cvxprox._decomposition.result import DecompositionResult
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -23,6 +24,8 @@ def text_of(page):
     "page", [p for p in PAGES if "```python" in text_of(p)], ids=lambda p: p.name
 )
 def test_code_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    for optional in re.findall(r"^import (torch|jax)$", text_of(page), re.MULTILINE):
+        pytest.importorskip(optional)
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
@@ -50,7 +53,7 @@ def test_links_lead_somewhere():
 
 def test_the_api_page_has_every_public_name():
     names = {*cvxprox.__all__, *cvxprox.distances.__all__, *cvxprox.atoms.__all__}
-    for record in (cvxprox.Result, cvxprox.Iteration, cvxprox.Residuals):
+    for record in (cvxprox.Result, cvxprox.Iteration, cvxprox.Residuals, DecompositionResult):
         members = [*vars(record), *(field.name for field in fields(record))]
         names |= {name for name in members if not name.startswith("_")}
     assert not names - set(re.findall(r"\w+", text_of(ROOT / "docs" / "api.md")))

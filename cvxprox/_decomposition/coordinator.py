@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from .._run.options import Options
 from .coupling import Coupling, Point, State
 from .hosts import Hosts
 from .layout import Layout
-from .resident import Request
+from .resident import Reply, Request
 
 _SHORTEST = 1e-3  # seconds that a block is given
 
@@ -57,9 +56,7 @@ class Coordinator:
         request = Request(number, kept, responds, self._timed())
         replies = self._ask("step", (prices, centres, rho), request)
         failures = [
-            Halt(reply.status, f"The block {key!r} ended as {reply.status}. {reply.message}")
-            for key, reply in zip(layout.keys, replies, strict=True)
-            if math.isnan(reply.value)
+            self._failure(k, reply) for k, reply in enumerate(replies) if math.isnan(reply.value)
         ]
         for failure in failures:
             if failure.status == cp.INFEASIBLE:  # which no price can change
@@ -90,11 +87,21 @@ class Coordinator:
         """The copies nearest to x that the blocks can have, whatever they cost."""
         return np.concatenate(self._ask("nearest", (self.layout.scatter(x), rho), self._timed()))
 
+    def _failure(self, number: int, reply: Reply) -> Halt:
+        """A block's own ray proves nothing of the whole, and if it curves down, shows nothing."""
+        status, key = reply.status, self.layout.keys[number]
+        message = f"The block {key!r} ended as {status}. {reply.message}"
+        if status not in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
+            return Halt(status, message)
+        if self.layout.outlines[number].is_dcp:
+            return Halt(cp.UNBOUNDED_INACCURATE, message)
+        return Halt(cp.USER_LIMIT, f"{message} If other blocks limit it, bound it in this one too.")
+
     def _timed(self) -> Options:
         left = max(self._deadline - time.perf_counter(), _SHORTEST)
         return replace(self._options, time_limit=left) if math.isfinite(left) else self._options
 
     def _ask(self, method: str, arrays: tuple[Array, ...], *common: Any) -> list[Any]:
-        parts: Iterator[tuple[Array, ...]] = zip(*map(self.layout.by_block, arrays), strict=True)
+        parts = zip(*map(self.layout.by_block, arrays), strict=True)
         answers = self.hosts.ask({k: (method, *own, *common) for k, own in enumerate(parts)})
         return [answers[k] for k in range(len(answers))]

@@ -115,9 +115,12 @@ class Run:
         )
 
     def _best_bound(self, state: State | None) -> float:
-        """At a solution the Lagrangian is the value. Elsewhere it takes one more round."""
+        """A solution minimises the Lagrangian. Elsewhere that takes one more round."""
         if state and self._status == cp.OPTIMAL:
-            return state.point.value
+            layout, point = self._blocks.layout, state.point
+            paid = layout.copy_weights * state.prices
+            gaps = point.copies - layout.scatter(layout.mean(point.copies)) * ~layout.is_use
+            return float(point.value + paid @ gaps - state.limit_prices @ layout.limits)
         if state and state.point.rho.any() and not self._is_interrupted:
             with suppress(KeyboardInterrupt):
                 return max(self._bound, self._blocks.bound(state))

@@ -76,13 +76,13 @@ class NewtonRounds:
         self._master = Master(blocks.layout)
         self.first_penalty = warm.point.rho if warm else np.zeros(0)  # as far as it is known
         self._sizes = self._reach = np.zeros(0)  # of x, and a step as long as the trust radius
-        self._stagnant = self._softened = self._idle = 0
+        self._stagnant = self._idle = 0
 
     def __iter__(self) -> Iterator[State]:
         at = yield from self._first()
         last = None
         while True:
-            at = yield from self._minimised(at)
+            at = yield from self._minimised(at, is_first=last is None)
             at = yield from self._accelerated(at)
             x, rho = self._updated(at, last)
             last, at = at, (yield from self._solved(x, at.slopes, rho))
@@ -126,7 +126,7 @@ class NewtonRounds:
         assert failure
         raise failure
 
-    def _minimised(self, at: _Envelopes) -> _Steps:
+    def _minimised(self, at: _Envelopes, is_first: bool) -> _Steps:
         """Steps in x, until the slope no longer matters beside the disagreement."""
         while at.slope > max(_INEXACT ** (1 + self._stagnant) * at.gap, at.noise):
             trial = yield from self._searched(at, self._damped_step(at, at.gradient))
@@ -135,11 +135,10 @@ class NewtonRounds:
                 return trial
             self._check_divergence(trial, step)
             at = trial
-            if taken > _FAR * at.residual > _FAR * at.noise and self._softened < _TRIES:
+            if is_first and not self._warm and taken > _FAR * at.residual > _FAR * at.noise:
                 # The envelopes hardly smooth the blocks' kinks, as after a huge constant cost.
-                share, self._softened = at.residual / taken / _FALL, self._softened + 1
-                self.first_penalty = np.minimum(self.first_penalty, share * at.rho)
-                at = yield from self._solved(at.x, at.slopes, share * at.rho)
+                self.first_penalty = at.residual / taken / _FALL * at.rho
+                at = yield from self._solved(at.x, at.slopes, self.first_penalty)
         return at
 
     def _searched(self, at: _Envelopes, d: Array) -> _Steps:
