@@ -8,9 +8,10 @@ import numpy as np
 
 from .._linalg.sparse import Array, accumulate, largest
 from .._verdict.measures import Residuals
-from .._verdict.tolerances import CANCELLED, PRECISION, SETTLED
+from .._verdict.tolerances import CANCELLED, PRECISION
 from .layout import Layout
 
+_SETTLED = 1e-13  # the error that a block's solve leaves in its copies
 _TINY = 1e-300  # makes 0 / 0 zero
 
 
@@ -80,7 +81,7 @@ class Coupling:
         self.widest = np.maximum(self.widest, abs(errors))
         # A copy that is zero has the rounding of the step that brought it there.
         steps = layout.entry_max(abs(point.slopes) / (point.rho + _TINY))
-        noise = SETTLED * (sizes + np.minimum(steps, self.widest))
+        noise = _SETTLED * (sizes + np.minimum(steps, self.widest))
         noise += PRECISION * layout.name_max(sizes)
         left = np.sign(errors) * np.maximum(abs(errors) - noise, 0)
         prices = accumulate(layout.entry, layout.copy_weights * abs(point.slopes), len(sizes))

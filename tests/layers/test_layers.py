@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cvxprox import ModelError
+from cvxprox._conic.solver import ConicSolver
 from cvxprox._layers import Solves
 
 PRICES = np.array([[1.0, 2], [3, 0.5], [2, 2]])
@@ -66,14 +67,14 @@ def test_an_item_with_many_solutions_does_not_depend_on_its_neighbours():
     assert np.isfinite(solves.backward([(4, 2)], derivatives, [np.eye(4, 2)])[0]).all()
 
 
-def test_a_repeated_batch_starts_from_its_own_solutions_and_leaves_the_model_alone():
+def test_convex_items_start_warm_and_leave_the_model_alone(monkeypatch):
     x, point = cp.Variable(2), cp.Parameter(2, value=[7.0, 7])
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.norm(x) <= 1])
     solves = Solves(problem, [point], [x], {})
     for points in (PRICES, 1.01 * PRICES[:, ::-1]):
         (found,), _ = solves.forward([points])
+        monkeypatch.setattr(ConicSolver, "attempts", None)  # which only the first item needs
         assert_allclose(found, points / np.linalg.norm(points, axis=1, keepdims=True))
-    assert problem.solver_stats.extra_stats["conic_solves"] == 0
     assert x.value is None and (point.value == 7).all()
 
 
