@@ -14,9 +14,9 @@ import cvxprox
 from benchmarks.options import Options
 from benchmarks.report import Row, duration, number, print_note, print_table, ratio
 
-FEW, MANY, SPREAD = 100, 1000, 400  # scenarios; the last on workers
-STEPS = (3.0, 30.0, 300.0)  # of progressive hedging
-HEDGING_ROUNDS, HEDGING_SECONDS = 40, 30
+FEW, MANY, SPREAD = 100, 1000, 300  # scenarios; the last on workers
+STEPS = (0.3, 3.0, 30.0)  # of progressive hedging
+HEDGING_ROUNDS, HEDGING_SECONDS = 30, 20
 GROWTH, SPEED_UP = 12, 1.7  # the targets
 
 PRICES, LOSSES = np.array([4.0, 1.5]), np.array([0.004, 0.02])
@@ -94,7 +94,7 @@ def _hedged(count: int, step: float) -> Any:
 
 
 def _growth() -> None:
-    rows, costs, seconds, steps = [], [], {}, STEPS
+    rows, costs, runs, steps = [], [], {}, STEPS
     for count in (FEW, MANY):
         began = time.perf_counter()
         problem, size = extensive_form(count)
@@ -104,7 +104,7 @@ def _growth() -> None:
         meter = Meter()
         model = cvxprox.Decomposition(scenario, range(count))
         result = model.solve(executor=meter, callback=meter.read)
-        seconds[count] = result.seconds
+        runs[count] = result
         found.append(_row("Newton steps", result, exact))
         costs.append(meter.row(count))
         hedged = {step: _hedged(count, step) for step in steps}
@@ -112,9 +112,12 @@ def _growth() -> None:
         steps = (min(steps, key=lambda step: _error(hedged[step], exact)),)
         rows += [{"Scenarios": count} | row for row in found]
     print_table(rows)
+    growth = runs[MANY].seconds / runs[FEW].seconds
+    each = growth * runs[FEW].iterations / runs[MANY].iterations
     print_note(
-        f"{MANY // FEW} times the scenarios take {ratio(seconds[MANY] / seconds[FEW])} the time; "
-        f"the target is at most {GROWTH}. Times include building the blocks. Errors are those of "
+        f"{MANY // FEW} times the scenarios take {ratio(growth)} the time, and {ratio(each)} for "
+        f"a round; the target is at most {GROWTH}. "
+        "Times include building the blocks. Errors are those of "
         f"the shared values, against the extensive form's. Hedging stops after {HEDGING_ROUNDS} "
         f"rounds or {HEDGING_SECONDS} s, and only its best step runs on {MANY:,} scenarios."
     )

@@ -23,8 +23,8 @@ from .coupling import State
 from .curvature import Curvatures, Master
 from .layout import Layout
 
-_GROWTH = 2.0  # of the penalty, after an update that leaves more of the disagreement than
-_FALL = 0.1
+_GROWTH = 2.0  # of the penalty in one update
+_FALL = 0.1  # the share of the disagreement that an update may leave without calling for that
 _STAGNANT = 0.99  # the share of it that an update leaves if it has changed nothing
 _HASTE = (2.0, 4.0, 20.0, 1e3)  # the growth after such updates in a row
 _INEXACT = 0.03  # what may be left of the slope in x, against the disagreement
@@ -65,7 +65,7 @@ class _Envelopes:
         return Curvatures(self._layout, self._responses, self.rho)
 
 
-_Steps = Generator[State, None, _Envelopes]
+_Steps = Generator[State, None, _Envelopes]  # yields after each round, and returns where it ends
 
 
 class NewtonRounds:
