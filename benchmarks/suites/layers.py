@@ -180,5 +180,6 @@ def run(options: Options) -> None:
         f"The best of {PASSES - 1} passes, forward and backward, over {BATCH} items, with both "
         f"libraries' default settings. The target is a ratio of {TARGET}. New batches are drawn "
         f"independently. Drifting ones differ by {DRIFT:.0%}, as in the steps of training on one "
-        "batch. Errors are relative, against gradients from the KKT conditions in PyTorch."
+        "batch. Errors are relative, against gradients from the KKT conditions in PyTorch. On "
+        "QPs, most of cvxpylayers' error is that of its default iterative solve for the gradient."
     )

@@ -32,7 +32,7 @@ _ARMIJO, _WOLFE, _TRIALS = 1e-4, 0.9, 10
 _WIDENING = 4.0  # of the trust radius, against a step that was taken
 _EXACT = 1e6  # the growth of the penalty that stands for an equation in a Newton step
 _FAR = 1e3  # a step against the residual, which shows a flat direction or too large a penalty
-_CONTRACTION = 0.5
+_CONTRACTION = 0.9
 _TRIES = 4  # of one remedy
 
 
