@@ -16,6 +16,7 @@ from scipy.linalg import (
     lu_factor,
     lu_solve,
 )
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from .sparse import Array
@@ -31,13 +32,13 @@ def definite_solver(matrix: Any) -> Solve:
     """It may overwrite a dense matrix. Raises LinAlgError for one that is not definite."""
     order = matrix.shape[0]
     if sp.issparse(matrix) and matrix.nnz < _FULL * order * order:
-        entries = sp.coo_array(matrix)
-        if (width := (depths := entries.row - entries.col).max()) <= BAND:
-            band = np.zeros((2 * width + 1, order))
-            band[depths, entries.col] = entries.data
-            band[0] *= 1 + _SAFE
-            lower = cholesky_banded(band[: width + 1], lower=True, check_finite=False)
-            return partial(cho_solve_banded, (lower, True), check_finite=False)
+        if solve := _banded_solver(sp.coo_array(matrix)):
+            return solve
+        places = reverse_cuthill_mckee(sp.csr_array(matrix), symmetric_mode=True)
+        ranks, entries = places.argsort(), sp.coo_array(matrix)
+        entries.coords = ranks[entries.row], ranks[entries.col]
+        if permuted := _banded_solver(entries):
+            return lambda right: permuted(right[places])[ranks]
         safe = matrix + sp.diags_array(_SAFE * matrix.diagonal())
         try:
             return splu(safe.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
@@ -47,6 +48,16 @@ def definite_solver(matrix: Any) -> Solve:
     matrix[np.diag_indices(order)] *= 1 + _SAFE * order**0.5
     factors = cho_factor(matrix.T, lower=True, overwrite_a=True, check_finite=False)
     return partial(cho_solve, factors, check_finite=False)
+
+
+def _banded_solver(entries: sp.coo_array) -> Solve | None:
+    if (width := (depths := entries.row - entries.col).max()) > BAND:
+        return None
+    band = np.zeros((2 * width + 1, entries.shape[0]))
+    band[depths, entries.col] = entries.data
+    band[0] *= 1 + _SAFE
+    lower = cholesky_banded(band[: width + 1], lower=True, check_finite=False)
+    return partial(cho_solve_banded, (lower, True), check_finite=False)
 
 
 def by_schur(core: Array, coupling: Array, rest: Any, places: tuple[Array, Array]) -> Solve:

@@ -143,3 +143,26 @@ def test_a_budget_is_shared_out_over_powers(exponent):
     by_the_engine(cp.Problem(cp.Minimize(sign * worth @ x**exponent), [cp.sum(x) == 3000]))
     shares = worth ** (1 / (1 - exponent))
     assert_allclose(x.value, 3000 * shares / shares.sum(), rtol=1e-6, atol=1e-9)
+
+
+def test_a_sparse_smooth_model_takes_interior_steps_in_place_of_cones():
+    x = cp.Variable(6000)
+    pairs = x[::2] + 2 * x[1::2] <= 2
+    by_the_engine(cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [pairs]))
+    assert_allclose(x.value, np.tile([1, 0.5], 3000))
+    assert_allclose(pairs.dual_value, 1)
+
+
+def test_a_power_of_a_magnitude_is_one_atom():
+    (features, target), x = data(500, 60), cp.Variable(60)
+    by_the_engine(cp.Problem(cp.Minimize(cp.sum(cp.abs(features @ x - target) ** 1.5))))
+    misfits = features @ x.value - target
+    assert_allclose(features.T @ (np.sign(misfits) * abs(misfits) ** 0.5), 0, atol=1e-6)
+
+
+def test_a_log_determinant_has_its_sensitivity():
+    factors, matrix = data(40, 15)[0], cp.Variable((15, 15), symmetric=True)
+    covariance, weight = factors.T @ factors / 40, cp.Parameter(nonneg=True, value=2.0)
+    cost = weight * cp.trace(covariance @ matrix) - cp.log_det(matrix)
+    change = by_the_engine(cp.Problem(cp.Minimize(cost))).sensitivity(matrix, weight)
+    assert_allclose(change, -np.linalg.inv(covariance) / 4, atol=1e-7)

@@ -18,9 +18,15 @@ def laplacian(offset):
     return sp.diags_array([-1.0, 2.5, -1.0], offsets=[-offset, 0, offset], shape=(ORDER, ORDER))
 
 
-@pytest.mark.parametrize(
-    "matrix", [laplacian(2), laplacian(99), laplacian(2).toarray()], ids=["band", "sparse", "dense"]
-)
+MATRICES = {
+    "band": laplacian(2),
+    "band in another order": laplacian(99),
+    "sparse": laplacian(1) + laplacian(19) + laplacian(77),
+    "dense": laplacian(2).toarray(),
+}
+
+
+@pytest.mark.parametrize("matrix", MATRICES.values(), ids=MATRICES)
 def test_each_storage(matrix):
     right = normal(ORDER, 2)
     assert_allclose(matrix @ definite_solver(matrix.copy())(right), right, atol=1e-10)

@@ -1,4 +1,4 @@
-"""Tries the semismooth engine on the convex models that suit it, before any conic solver."""
+"""Tries Newton steps on the atoms of the convex models that suit them, before any conic solver."""
 
 from __future__ import annotations
 
@@ -13,10 +13,14 @@ from cvxpy.atoms.elementwise.power import Power
 from ..._linalg.sparse import Array
 from ..._model.model import Model, Recipe
 from ..._reading.source import Source
+from ..._verdict.endings import undecided
 from ..._verdict.residuals import Iterate
+from ..interior.engine import InteriorSteps
+from ..nonconvex.engine import begin
 from ..semismooth.engine import WORTHWHILE, Semismooth
 from ..semismooth.system import System
 from ..semismooth.terms import Unread
+from ..shared.resume import resumed
 from ..shared.session import Session
 from ..shared.start import Start, read_start
 from .engine import convex
@@ -25,6 +29,7 @@ from .engine import convex
 _SMOOTH = (cp.logistic, cp.exp, cp.log, cp.log1p, cp.entr, cp.kl_div, cp.rel_entr, cp.log_sum_exp)
 _LARGE = 400  # entries of a variable or an atom, below which any solver is quick
 _VERDICTS = 3
+_INTERIOR_STEPS = 30  # which cost less than a conic solve
 
 _last: WeakKeyDictionary[Model, tuple[Array, System]] = WeakKeyDictionary()  # with its prices
 
@@ -44,17 +49,37 @@ def _is_smooth(atom: cp.Expression) -> bool:
 
 def by_structure(session: Session, start: Start) -> Iterator[Iterate]:
     model = session.model
-    if not session.conic.is_named and model.n + model.m >= _LARGE:
+    if not session.conic.is_named and (model.n + model.m >= _LARGE or not model.recipe.conic):
         try:
             yield from _by_semismooth_steps(session, start)
             reason = "semismooth Newton steps have stalled"
         except (Unread, np.linalg.LinAlgError) as error:
             reason = str(error)
+        if solution := _by_interior_steps(session, start):
+            yield solution
         session.engine = f"a conic solver, since {reason}"
     if not model.recipe.conic:
         session = session.recompiled(Recipe(conic=True))
         start = read_start(session, warm=start.elsewhere is not None)
     yield from convex(session, start)
+
+
+def _by_interior_steps(session: Session, start: Start) -> Iterate | None:
+    """A sparse smooth model has a fraction of the rows of its cones, and needs fewer steps."""
+    model, conic = session.model, session.conic
+    if model.recipe.conic or model.rows.cones or not model.exact_hessian:
+        return None
+    session.engine, spent = "interior steps, since it is smooth", conic.subproblems
+    with undecided():
+        first = begin(session, start.z, start.y)
+        if start.y is not None and (solution := resumed(session, first.point, start.y)):
+            return solution
+        for iterate in InteriorSteps(session, first, warm=False).run():
+            if solution := iterate.solved(session.tol):
+                return solution
+            if conic.subproblems - spent >= _INTERIOR_STEPS * (1 + iterate.seems_near):
+                break
+    return None
 
 
 def _by_semismooth_steps(session: Session, start: Start) -> Iterator[Iterate]:

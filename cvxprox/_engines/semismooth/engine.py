@@ -20,7 +20,7 @@ from ..._model.program import Program
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import CANCELLED, EPSILON, INACCURATE
 from .central_path import CentralPath, Units
-from .pieces import Kink
+from .pieces import Kink, Power
 from .spectral import Spectral
 from .splitting import Image, Slope, Splitting
 from .system import System
@@ -77,7 +77,9 @@ class Semismooth:
             is_large = n > max(WORTHWHILE / (2 if self._is_polyhedral else 10), 10 * m)
         else:
             is_large = self._is_polyhedral and system.is_banded
-        is_dense = system.entries > WORTHWHILE and system.is_mostly_dense
+        # The cones of a power lose the digits of small entries, however quick they are.
+        has_powers = any(isinstance(piece, Power) for piece in splitting.pieces)
+        is_dense = system.entries > WORTHWHILE and (system.is_mostly_dense or has_powers)
         return None if is_large or is_dense else "it is small or sparse"
 
     def _sizes(self) -> tuple[float, float]:

@@ -94,13 +94,19 @@ class Smooth(Piece):
 
 
 class Power(Smooth):
-    """weight * u^p. For p > 1 it goes on flat below zero, since a row of its own keeps u there."""
+    """weight * u^p, or that of |u| if it is even.
 
-    def __init__(self, exponents: Array, weights: Array) -> None:
+    Any other with p > 1 goes on flat below zero, where a row of its own forbids u to go.
+    """
+
+    def __init__(self, exponents: Array, weights: Array, is_even: bool) -> None:
         super().__init__(PositivePower([1] * len(weights), list(exponents)), weights)
-        self._has_flat_side = exponents > 1
+        self._is_even, self._has_flat_side = is_even, exponents > 1
 
     def prox(self, v: Array, t: Array) -> tuple[Array, Derivative]:
+        if self._is_even:
+            u, derivative = super().prox(abs(v), t)
+            return np.sign(v) * u, derivative
         is_flat = self._has_flat_side & (v <= 0)
         u, derivative = super().prox(np.where(is_flat, 1.0, v), t)
         return np.where(is_flat, v, u), Derivative(np.where(is_flat, 1.0, derivative.diagonal))

@@ -25,6 +25,7 @@ _SLOW = 500  # one that is too dear for a hundred steps
 _MOST_ENTRIES = 1e8  # of a dense array beside the data
 _ALIKE = 1e-3  # the error in the weight of a row that refinement makes up for
 _MOST_PRODUCTS = 200
+_LONG_ROW = 200
 _ROW_WORK = 2000  # dense operations that take as long as a sparse row
 
 
@@ -44,6 +45,9 @@ class System:
         is_full = in_long >= max(_DENSE * is_long.sum(), 1)
         is_long &= counts >= _DENSE * is_full.sum()
         is_long &= is_full.any()
+        # A few long rows, such as a budget, would spoil the band of the others.
+        is_sum = (np.diff(matrix.indptr) > _LONG_ROW) & ~is_full
+        is_full |= is_sum & (is_sum.sum() < is_full.sum())
         self._rows, self._columns = np.flatnonzero(is_full), np.flatnonzero(is_long)
         self._other_rows = np.flatnonzero(~is_full)
         is_in = is_long[col] & is_full.repeat(np.diff(matrix.indptr))

@@ -195,8 +195,9 @@ class Terms:
             return [Term(matrix, offset, piece)]
         if isinstance(operation, OfDefinite):
             return _log_determinants(operation, matrix, offset, weights)
-        if isinstance(operation, ops.PositivePower):
-            return [Term(matrix, offset, Power(operation.p, weights))]
+        if isinstance(operation, (ops.PositivePower, ops.AbsolutePower)):
+            is_even = isinstance(operation, ops.AbsolutePower)
+            return [Term(matrix, offset, Power(operation.p, weights, is_even))]
         is_plain = len(weights) == operation.size and not operation.is_relative
         if not (is_plain and operation.domain in (ops.Operation.domain, ops.POSITIVE)):
             raise Unread("it has a smooth atom of several arguments")

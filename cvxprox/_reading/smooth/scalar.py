@@ -63,6 +63,14 @@ def _power(reader: Reader, atom: Any, polarity: int) -> Form:
         return total(
             builder.apply(ops.Square, reader.argument(base, 0, polarity)), reader.runs(base)
         )
+    if (
+        p > 1
+        and p != 2
+        and isinstance(base, cp.abs)
+        and reader.disciplined
+        and base.args[0].is_affine()
+    ):
+        return builder.apply(ops.AbsolutePower, reader.read(base.args[0]), p)
     positive = needs_nonnegative_base(atom, reader.disciplined)
     if polarity and reader.mode is Mode.SMOOTH:
         side = 1 if positive or (p > 0 and p % 2) else reader.sign(base)

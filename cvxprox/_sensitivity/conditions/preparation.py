@@ -41,6 +41,8 @@ def prepared(point: Point, y: Array) -> tuple[Face, str | None]:
     if model.recipe.conic and any(guard.feature is np.copy for guard in model.guards):
         # CVXPY's cones hold the factors of a quadratic form's matrix, and the tape the matrix.
         return _checked(*_in_smooth_model(point, y))
+    if model.recipe.first_order:
+        return _checked(*_in_smooth_model(point, y))
     face, doubt = _checked(point, y)
     if len(model.lifted) and (face.weak[model.lifted].any() or doubt):
         # The cones of a smooth atom may be degenerate where the atom is not.
