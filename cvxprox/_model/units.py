@@ -199,6 +199,8 @@ def _completed(model: Model, trace: Trace, sizes: Array) -> Array:
             terms, wanted = model.rows.uniform(np.maximum(terms, constants)) * through, unknown[col]
             logs = np.log(terms[row[wanted]] / slopes.values[wanted])
             sizes = np.where(unknown, medians(col[wanted], logs, model.n), sizes)
+            if np.isnan(sizes[unknown]).all():
+                break
         return sizes
 
     own = np.arange(model.n) < model.variables

@@ -129,15 +129,22 @@ class Form:
 
         Scaled like any other, a row of such errors would be a constraint that nobody wrote.
         """
-        keys = self.row * (self.col.max(initial=0) + 1) + self.col
+        slots = self.col.max(initial=0) + 1
+        keys = self.row * slots + self.col
         ordered = np.sort(keys)
-        if (ordered[1:] != ordered[:-1]).all():
+        if not len(repeated := ordered[1:][ordered[1:] == ordered[:-1]]):
             return self
-        _, first, owner = np.unique(keys, return_index=True, return_inverse=True)
-        sums, sizes = abs(np.bincount(owner, self.val)), np.bincount(owner, abs(self.val))
+
+        def merged(terms: Array | slice) -> tuple[Array, Array, Array, Array]:
+            _, first, owner = np.unique(keys[terms], return_index=True, return_inverse=True)
+            values = self.val[terms]
+            return first, owner, abs(np.bincount(owner, values)), np.bincount(owner, abs(values))
+
+        sums, sizes = merged(np.bincount(repeated % slots, minlength=slots)[self.col] > 0)[2:]
+        if not (sums < _CANCELLED * sizes).any():
+            return self
+        first, owner, sums, sizes = merged(slice(None))
         cancelled = sums < _CANCELLED * sizes
-        if not cancelled.any():
-            return self
         row = self.row[first]
         is_noise = np.bincount(row, sums) < ROUNDING * np.bincount(row, sizes)
         return self._only(~((sums < ROUNDING * sizes) | (cancelled & is_noise[row]))[owner])

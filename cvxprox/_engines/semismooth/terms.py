@@ -125,7 +125,10 @@ class Terms:
 
     def _of_hessian(self, hessian: sp.csr_array) -> list[Term]:
         """A dense block becomes the squares of its Cholesky factor."""
-        diagonal, counts = hessian.diagonal(), hessian.count_nonzero(axis=1)
+        diagonal, counts = (
+            hessian.diagonal(),
+            np.diff(np.append(0, np.cumsum(hessian.data != 0))[hessian.indptr]),
+        )
         is_coupled = counts > (diagonal != 0)
         coupled = np.flatnonzero(is_coupled)
         if len(coupled) > _LARGEST_FORM or counts[coupled].sum() < _FULL * len(coupled) ** 2:
