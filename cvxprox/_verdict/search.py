@@ -247,6 +247,7 @@ class _Steps:
         self._scaling = Scaling(col, 1 / np.where(norms > 1e-150, norms, 1.0), 1.0)
         self._negligible = ROUNDING * math.sqrt(typical) * self._scaling.row  # multipliers
         self._face = np.zeros(len(start.y), dtype=bool)  # the rows that were last active
+        self._held = self._face  # those that stay so, or become so, if they are met
         self._series: list[Array] = []
         self._damping, self._count = 0.0, 0
         self._is_factored = self._was_inexact = self.is_slow = False
@@ -294,7 +295,10 @@ class _Steps:
         y = current.y * ((abs(current.y) > self._negligible) | rows.curved | (self._count > 0))
         is_met = (abs(point.h) <= current.row_noise) & ~rows.curved
         v = y / row + point.h * row * ~is_met
-        active = rows.equality | (rows.inequality & ((v > 0) | (is_met & self._face)))
+        if rows.cones:  # a norm is always on its cone, even where nothing presses on it
+            is_held = (y != 0) | (abs(point.violation) > current.row_noise)
+            v = np.where(rows.curved & (rows.uniform(is_held) == 0), -rows.inward, v)
+        active = rows.equality | (rows.inequality & ((v > 0) | (is_met & self._held)))
         y = np.where(rows.curved, rows.project(v) * row, y * active) if rows.cones else y * active
         return v, active, y
 
@@ -310,10 +314,11 @@ class _Steps:
             return None
         self._count += 1
         error = FAKED * max(largest(abs(step.d)), largest(abs(step.y)))
-        z = self._model.box.onto(
-            corrected(point.z, self._extrapolated(step.d) * col, error * col), active
-        )
-        return point.program.at(z), corrected(y, step.y * row, error * row)
+        z = corrected(point.z, self._extrapolated(step.d) * col, error * col)
+        y, bounds = corrected(y, step.y * row, error * row), self._model.box.inequalities
+        self._held = active & (y >= 0)
+        self._held[bounds.row] |= bounds.slope * (z[bounds.column] - bounds.limit) > 0
+        return point.program.at(self._model.box.onto(z, active)), y
 
     def _short_step(
         self, point: Point, y: Array, v: Array, gradient: Array, h: Array
