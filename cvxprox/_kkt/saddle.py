@@ -10,6 +10,7 @@ from .._linalg.sparse import Array, Pattern, Sparse, largest
 
 REGULARIZATION = 1e-8  # of both blocks of the matrix that is factored; refinement undoes it
 _MOST_FILL = 4e6  # of the order times the longest row
+_FIRMER = 10.0
 _STIFF = 1e-12
 _SHARP = 1e-15
 _REFINEMENTS = 10
@@ -55,7 +56,10 @@ class SaddlePoint:
         """With `added` on the diagonal. It may fail at once where it is only wanted `if_convex`."""
         check_time()
         self._matrix, self._is_stiff = self.assembled(hessian, jacobian, compliance), False
-        return self._factor_with(added, if_convex)
+        if self._factor_with(added, if_convex):
+            return True
+        # Between dependent rows a pivot may cancel to zero, since it comes of terms 1 / added.
+        return not if_convex and self._factor_with(_FIRMER * added)
 
     def _factor_with(self, added: Array | float, if_convex: bool = False) -> bool:
         self.factors, values = self._usual, self._matrix.shifted(added * self.signs).values
