@@ -374,6 +374,7 @@ class Trace:
     Some coordinates are tied to an operation, which overwrites them: `z` has their true values.
     Without `calls`, the user's functions are NaN: a point that only serves to read affine rows
     from may be one at which they fail. `zeroed` marks, by level, inputs that are taken as zero.
+    If it is `untied`, the epigraph variables of norms and maxima stay as they are in z.
     """
 
     units: Array | None = None  # the natural sizes of the coordinates, where they are not 1
@@ -387,6 +388,7 @@ class Trace:
         z: Array,
         calls: bool = True,
         zeroed: Sequence[Array] = (),
+        untied: bool = False,
     ) -> None:
         self.tape, self.given, self._calls = tape, given, calls
         self._local: dict[Operation, Operation] = {}
@@ -398,9 +400,12 @@ class Trace:
             if zeroed:
                 u[zeroed[depth]] = 0.0
             self._inputs.append(u)
-            for operation, inputs, outputs, _ in level.batches:
+            for operation, inputs, outputs, passive in level.batches:
                 is_run = calls or not operation.calls_user
                 slots[outputs] = operation.value(u[inputs]) if is_run else np.nan
+                if untied and passive and isinstance(operation, (ops.Norm, ops.Maximum)):
+                    own = outputs[~tape.is_constant[outputs]]
+                    slots[own] = z[tape.gradient_places[0][own]]
         self.z = slots[tape.coordinates]
         self.outputs = tape.outputs.value(slots)
         self._jacobian: Array | None = None
