@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,3 +72,29 @@ class Cone(ABC):
     def dual_map(self) -> sp.sparray:
         """The matrix M for which y is in the dual cone exactly when M y is in the cone."""
         return sp.eye_array(len(self.rows))
+
+
+class Symmetric(Cone):
+    """Cones whose points are sums of eigenvalues times orthonormal points of the boundary.
+
+    Their barrier is minus the sum of the eigenvalues' logarithms (Faraut and Koranyi, 1994).
+    """
+
+    @abstractmethod
+    def mapped(self, s: Array, function: Callable[[Array], Array]) -> Array:
+        """The point with the eigenvectors of s, and a `function` of each of its eigenvalues."""
+
+    @abstractmethod
+    def least(self, s: Array) -> Array:
+        """Each cone's least eigenvalue."""
+
+    @abstractmethod
+    def decline(self, s: Array, ds: Array) -> Array:
+        """For each cone the least r that leaves r s + ds in it. For a number that is -ds / s."""
+
+    @abstractmethod
+    def scaling(self, s: Array, y: Array) -> Face:
+        """What s / y is for numbers: Nesterov and Todd's (1997) matrix R' diag(W) R, from y to s.
+
+        R is orthogonal, and its pattern is the same at all interior points.
+        """

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.sparse import Array, Sparse
-from .saddle import SaddlePoint
+from .._linalg.sparse import Array, Pattern, Sparse
+from .newton import Newton
 
 _USUAL = 1e-8  # against the stiffness of a coordinate, or the give of a row
 _RANGE = (1e-14, 1e-5)
@@ -22,13 +22,17 @@ _MOST_SOLVES = 8
 class Regularized:
     """[[H + shift I, J'], [J, -W]] in scaled units, on the factors of a `SaddlePoint`."""
 
-    def __init__(self, system: SaddlePoint) -> None:
-        self._system = system
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
+        self._pattern: Pattern | None = None
         self._levels = np.full(2, _USUAL)  # of the two blocks
 
     def prepare(self, hessian: Sparse, jacobian: Sparse, compliance: Array, shift: float) -> None:
         """Takes the matrix, and about the shift that it will need."""
         self._matrix = hessian, jacobian, compliance
+        if self._pattern is not jacobian.pattern:
+            self._pattern = jacobian.pattern
+            self._system = self._newton.system(hessian.pattern, jacobian.pattern)
         squares = Sparse(jacobian.pattern, jacobian.values**2)
         is_bound = (jacobian.pattern.counts == 1) & (compliance > 0)
         own = np.maximum(hessian.absolute().times(np.ones(self._system.n)) + shift, _SOFTEST)

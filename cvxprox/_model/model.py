@@ -47,7 +47,6 @@ class Recipe(NamedTuple):
     epigraphs: bool = False  # so do the epigraphs that replace the `two_sided` atoms, a relaxation
     pointwise: bool = False  # every atom goes on the tape, so there are no auxiliary coordinates
     definite_cones: bool = False  # the domain of log_det and the like is a cone, not a smooth row
-    squared: bool = False  # a second-order cone is the smooth rows t >= 0 and |u|^2 <= t^2
     first_order: bool = False  # log_det and the like have no second derivatives
     ceiling: float = math.inf  # on the objective's coefficients of single coordinates
 
@@ -74,7 +73,6 @@ class Model:
     def _read(self, source: Source, recipe: Recipe) -> tuple[Builder, Form, list[Form]]:
         builder = Builder()
         builder.definite_cones = recipe.definite_cones
-        builder.squares_cones = recipe.squared
         if recipe.first_order:
             builder.of_definite, builder.exact_hessian = FirstOrderOfDefinite, False
         if recipe.conic:
@@ -264,8 +262,8 @@ class Model:
         bounds = Bounds(rows, self.jacobian.col[entries], slopes, 0.0 - offsets / slopes)
         return Box(self.n, bounds, self.rows.equality[rows], implied[rows])
 
-    def trace(self, z: Array) -> Trace:
-        return Trace(self.tape, self._given, z)
+    def trace(self, z: Array, untied: bool = False) -> Trace:
+        return Trace(self.tape, self._given, z, untied=untied)
 
     @property
     def is_large(self) -> bool:

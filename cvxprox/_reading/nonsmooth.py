@@ -170,11 +170,7 @@ def _pnorm(reader: Reader, atom: Any, polarity: int) -> Form:
     if exact and p == 2:
         size, length = runs.shape
         form = form.take(runs.ravel())
-        norms = (
-            builder.free(size)
-            if builder.squares_cones
-            else builder.tie(ops.Norm, form, size, length)
-        )
+        norms = builder.tie(ops.Norm, form, size, length)
         builder.cone(SecondOrder, interleave([norms, form]), 1 + length, atom)
         return norms
     powers = builder.apply(ops.Square if p == 2 else ops.AbsolutePower, form, p)

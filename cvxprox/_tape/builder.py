@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from .._cones import Cone, PowerCone, Rows, SecondOrder
+from .._cones import Cone, PowerCone, Rows
 from .._linalg.sparse import Array
 from . import operations as ops
 from .definite import OfDefinite, Triangle
@@ -59,7 +59,6 @@ class Builder:
         self.tops: dict[int, Form] | None = None  # their epigraphs by id, if they are to get any
         self.matrices: dict[Hashable, tuple[Form, Triangle]] = {}  # that are kept definite
         self.definite_cones = False  # whether cones do that, however large
-        self.squares_cones = False  # whether a second-order cone becomes smooth rows
         self.of_definite: type[OfDefinite] = OfDefinite
         self.tied = 0
         self.exact_hessian = True
@@ -219,21 +218,9 @@ class Builder:
         self, kind: type[Cone], form: Form, size: int, origin: Any, alpha: Any = None
     ) -> Array:
         """Puts each run of `size` entries of `form` in a cone."""
-        if self.squares_cones and kind is SecondOrder and size > 1:
-            return self.constrain(self._squared(form, size), origin)
         rows = self.constrain(-form, origin)
         self._cones[kind].append((rows, size, alpha))
         return rows
-
-    def _squared(self, form: Form, size: int) -> Form:
-        """-t, |u|^2 - t^2 and then -1, so that the rows are numbered as the cone's would be."""
-        place = np.arange(form.size) % size
-        heads = np.flatnonzero(place == 0)
-        squares = self.apply(ops.Square, form).scaled(np.where(place, 1.0, -1.0))
-        excess = squares.summed(np.arange(form.size) - place + 1, form.size)
-        return (
-            excess - form.take(heads).placed(heads, form.size) + Form.constant(-1.0 * (place > 1))
-        )
 
     def domain(self, form: Form, origin: Any, steep: bool) -> None:
         """Keeps form >= 0. A `steep` function has an infinite slope at the edge."""

@@ -92,7 +92,7 @@ def _onto(iterate: Iterate, step: Step, exact: Array | bool = True) -> Iterate:
 
 def by_interior_steps(session: Session, iterate: Iterate) -> Iterator[Iterate]:
     """Follows the central path on, where too many rows are weakly active to guess the face."""
-    if not (suits_interior_steps(session) and iterate.y.any()):
+    if session.model.rows.cones or not (suits_interior_steps(session) and iterate.y.any()):
         return
     best = iterate
     for step in islice(InteriorSteps(session, iterate, warm=True).run(), _INTERIOR_ITERATES):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..._linalg.sparse import Array
 from ..._verdict.tolerances import ROUNDING
-from .barrier import BarrierProblem, Direction, State, to_boundary
+from .barrier import BarrierProblem, Direction, State
 
 _MARGIN = 1e-5  # by which a point must improve on the filter, against its violation
 _ARMIJO = 1e-8
@@ -52,7 +52,7 @@ class Filter:
     ) -> Move | None:
         """`solve` gives the direction for other residuals of the rows."""
         barrier, accepts = self._barrier, self._test(state, direction)
-        length = longest = to_boundary(state.s, direction.ds, share)
+        length = longest = barrier.slacks.to_boundary(state.s, direction.ds, share)
         while length >= _SHORTEST * longest:
             trial = barrier.moved(state, direction, length)
             if trial and accepts(trial, length):
@@ -71,7 +71,8 @@ class Filter:
         residual = state.residual
         for _ in range(_CORRECTIONS):
             bent = solve(residual := move.length * residual + move.state.residual)
-            trial = self._barrier.moved(state, bent, length := to_boundary(state.s, bent.ds, share))
+            length = self._barrier.slacks.to_boundary(state.s, bent.ds, share)
+            trial = self._barrier.moved(state, bent, length)
             if not (trial and trial.violation < 0.99 * move.state.violation):
                 return
             yield (move := Move(trial, bent, length))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._linalg.sparse import Array, largest
-from .barrier import BarrierProblem, Direction, State, to_boundary
+from .barrier import BarrierProblem, Direction, State
 from .step import Stepper
 
 _FIRST_PULL = 10.0  # of the penalty, against the multipliers
@@ -43,11 +43,11 @@ def restoration(
             return
         direction = stepper.solve(
             gradient + jacobian.transposed_times(state.y),
-            mu * barrier.slack,
+            barrier.slacks.centre(state.y, mu) - state.s,
             state.residual - softness * soft * (state.y - anchor),
         )
         slope = float((gradient + jacobian.transposed_times(exact)) @ direction.dz)
-        longest = to_boundary(state.s, direction.ds * barrier.kept, _SHARE)
+        longest = barrier.slacks.to_boundary(state.s, direction.ds * barrier.kept, _SHARE)
         trial, length = penalty.search(state, direction, longest, slope)
         stepper.adapt(length / longest, direction)
         if (length > 0.5 or not length) and trial.violation > _SLOW * state.violation:
@@ -64,15 +64,21 @@ class _Penalty(NamedTuple):
     def relaxed(self, state: State) -> State:
         """With the best slacks for its point: the positive roots of s (h + d y + s) = d mu."""
         barrier, product = self.barrier, self.softness * self.mu
-        h = barrier.rows(state.point) + self.softness * self.anchor
-        larger = (abs(h) + np.sqrt(h * h + 4 * product)) / 2
-        best = np.where(h < 0, larger, product / larger)
-        s = np.where(barrier.slack & ~barrier.kept, best, state.s)
-        return barrier.state(state.point, s, state.y)
+
+        def root(room: Array) -> Array:
+            larger = (abs(room) + np.sqrt(room * room + 4 * product)) / 2
+            return np.where(room > 0, larger, product / larger)
+
+        room, unit = (
+            -barrier.rows(state.point) - self.softness * self.anchor,
+            np.sqrt(barrier.slacks.weights),
+        )
+        best = unit * barrier.slacks.mapped(room / unit, root)
+        return barrier.state(state.point, np.where(barrier.kept, state.s, best), state.y)
 
     def multipliers(self, state: State) -> Array:
         updated = self.anchor + state.residual / self.softness
-        return np.where(self.barrier.slack, self.mu / state.s, updated)
+        return np.where(self.barrier.slack, self.barrier.slacks.centre(state.s, self.mu), updated)
 
     def merit(self, state: State) -> float:
         prices = self.anchor + state.residual / (2 * self.softness)

@@ -5,6 +5,7 @@
 
 The matrix is quasi-definite once r is large enough, so it factors without pivoting, and its pivots
 show whether r is. The weight d is the penalty's in restoration, and otherwise next to nothing.
+The rows of a cone are rotated first, so that its s/y is diagonal too.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from ..._linalg.sparse import Array, Sparse
 from ..shared.session import Session
 from .barrier import BarrierProblem, Direction, State
 
-_FIRST_SHIFT = 1e-4
+_FIRST_SHIFT = (1e-4, 1e3)  # at most, and against mu
 _LEAST_SHIFT, _MOST_SHIFT = 1e-12, 1e20
 _GROWTH, _DECAY = 4.0, 3.0
 _EASY = 5  # steps in a row whose first r was enough, after which none is tried
@@ -30,9 +31,8 @@ class Stepper:
     """Finds directions. Each step starts from the last one's r, so that most factor only once."""
 
     def __init__(self, session: Session, barrier: BarrierProblem) -> None:
-        model, self._barrier, self._conic = session.model, barrier, session.conic
-        pattern = model.tape.curvature.pattern
-        self._system = Regularized(session.newton.system(pattern, model.jacobian))
+        self._barrier, self._conic = barrier, session.conic
+        self._system = Regularized(session.newton)
         self.shift = 0.0  # r
         self._needed = 0.0  # the last r that was not 0
         self._floor = 0.0  # the least r, as a trust region
@@ -44,9 +44,10 @@ class Stepper:
     ) -> bool:
         """With about the least r that leaves a minimum, and with d = `softness`."""
         barrier = self._barrier
-        self._state, self._hessian, self._jacobian = state, hessian, jacobian
-        self._softness = softness
-        compliance = np.where(barrier.slack, state.s / state.y, 1.0 * ~barrier.used) + softness
+        self._hessian, self._softness = hessian, softness
+        self._rotation = barrier.slacks.rotation(state.s, state.y, jacobian)
+        jacobian, compliance = self._rotation.jacobian, self._rotation.compliance
+        compliance = compliance + ~barrier.used + softness
         shift = self.shift / _DECAY if self._easy < _EASY else 0.0
         shift = max(shift * (shift > _LEAST_SHIFT), self._floor)
         self._system.prepare(hessian.shifted(barrier.fixed + 0.0), jacobian, compliance, shift)
@@ -59,33 +60,42 @@ class Stepper:
                 return True
             if shift:
                 shift *= _GROWTH if self._needed and self._easy else _GROWTH**2
-            else:
-                shift = max(self._needed / _DECAY, _LEAST_SHIFT) if self._needed else _FIRST_SHIFT
+            elif self._needed:
+                shift = max(self._needed / _DECAY, _LEAST_SHIFT)
+            else:  # a saddle that only shows at a small mu curves down by about so little
+                mu = state.s @ state.y / barrier.slack.sum() if barrier.slack.any() else 1.0
+                shift = float(np.clip(_FIRST_SHIFT[1] * mu, _LEAST_SHIFT, _FIRST_SHIFT[0]))
             self._easy = 0
         return False
 
+    def restrain(self, shift: float) -> None:
+        """Gives the next step at least this r."""
+        self._floor = max(self._floor, shift)
+
     def adapt(self, share: float, direction: Direction) -> None:
         """A step that was cut to a `share` of its length raises r to about what would cut it so."""
-        (dz, ds, _), (_, s, y, _) = direction, self._state
+        dz, ds, _ = direction
         size, (last_size, last_floor) = float(np.linalg.norm(dz)), self._too_long
         self._too_long = (size if share < _CUT else math.inf), self._floor
         if share < _CUT and size > _SHORTER * last_size:
             # The rows ask for that length, and a larger r would only inflate their multipliers.
             self._floor = min(self._floor, last_floor)
         elif share < _CUT and size:
-            curvature = (dz @ self._hessian.times(dz) + (y / s * ds) @ ds) / (dz @ dz) + self.shift
+            entropy = self._rotation.times(ds) ** 2 / self._rotation.compliance
+            curvature = dz @ self._hessian.times(dz) + entropy[self._barrier.slack].sum()
+            curvature = curvature / (dz @ dz) + self.shift
             self._floor = self.shift + max(curvature, _LEAST_SHIFT) / max(share, 0.01)
         else:
             self._floor /= 10 if share > 0.9 else 2
             self._floor *= self._floor > _LEAST_SHIFT
 
-    def solve(self, stationarity: Array, target: Array, residual: Array) -> Direction:
-        """The step that cancels the two residuals, and takes each product s y to its `target`."""
-        slack, (_, s, y, _) = self._barrier.slack, self._state
-        to_centre = np.where(slack, target / y - s, 0.0)
+    def solve(self, stationarity: Array, to_centre: Array, residual: Array) -> Direction:
+        """The step that cancels the two residuals, and has ds + (s / y) dy = `to_centre`."""
+        rotation, compliance = self._rotation, self._rotation.compliance
+        to_centre, residual = rotation.times(to_centre), rotation.times(residual)
         both = self._system.solve(-np.concatenate([stationarity, residual + to_centre]))
         dz, dy = both[: len(stationarity)], both[len(stationarity) :]
         # Each formula is the one without cancellation on its side.
-        by_rows = self._softness * dy - residual - self._jacobian.times(dz)
-        ds = np.where(slack, np.where(s < y, to_centre - s / y * dy, by_rows), 0.0)
-        return Direction(dz, ds, dy)
+        by_rows = self._softness * dy - residual - rotation.jacobian.times(dz)
+        ds = np.where(compliance < 1, to_centre - compliance * dy, by_rows) * self._barrier.slack
+        return Direction(dz, rotation.undone(ds), rotation.undone(dy))

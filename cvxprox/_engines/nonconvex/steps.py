@@ -11,9 +11,9 @@ from ..interior.engine import InteriorSteps, suits_interior_steps
 from ..shared.session import Session
 from ..sqp.descent import COLD, WARM, Descent
 from ..sqp.stall import extent
-from .squared_cones import by_squared_cones
 
 INTERIOR, ACTIVE_SET = "interior steps", "active-set steps"
+_CROSSOVER = 1e-6  # the residuals at which Newton steps on a face finish, as cones lose digits
 _FAR = 1e8  # growth of the iterates, from which active-set steps have to look for a ray
 
 
@@ -26,9 +26,6 @@ def steps(
     """
     last = first
     weight = weight or (WARM if warm else COLD)
-    if not warm and (near := by_squared_cones(session, first)):
-        session.engine, weight, warm = INTERIOR, WARM, True
-        yield (last := near)
     if suits_interior_steps(session):
         if warm:  # the last active set is far quicker, unless it has changed much
             session.engine = ACTIVE_SET
@@ -36,6 +33,8 @@ def steps(
                 yield last
         session.engine, horizon = INTERIOR, _FAR * extent(first.point)
         for iterate in InteriorSteps(session, last, warm).run():
+            if session.model.rows.cones and iterate.seems_within(_CROSSOVER):
+                iterate = iterate.proved_directly() or iterate
             yield iterate
             last = iterate if iterate.error < last.error or last.error > INACCURATE else last
             if largest(abs(iterate.z) - horizon) > 0:
