@@ -191,8 +191,9 @@ class SecondOrderTest:
         senses = [direction, -direction]
         if inward.any():
             senses.append(np.where(inward, inward * abs(direction), direction))
-        unpriced = model.rows.curved | (model.rows.inequality & (v <= 0))
-        penalty = _FORBIDDING * scaling.size * scaling.row * unpriced
+        is_released = model.rows.inequality & (v <= 0)
+        y = y * ~is_released  # however small its multiplier, it costs that to leave a row
+        penalty = _FORBIDDING * scaling.size * scaling.row * (model.rows.curved | is_released)
         if not negative:  # the rounding in a flat direction should not pay for leaving a row
             penalty += _STRONG * scaling.size * scaling.row
         if model.is_large and not negative:  # a false lead would cost as much as the run
