@@ -47,7 +47,7 @@ class Recipe(NamedTuple):
     epigraphs: bool = False  # so do the epigraphs that replace the `two_sided` atoms, a relaxation
     pointwise: bool = False  # every atom goes on the tape, so there are no auxiliary coordinates
     definite_cones: bool = False  # the domain of log_det and the like is a cone, not a smooth row
-    first_order: bool = False  # log_det and the like have no second derivatives
+    first_order: bool = False  # log_det, own functions and the like have no second derivatives
     ceiling: float = math.inf  # on the objective's coefficients of single coordinates
 
     @classmethod
@@ -73,6 +73,7 @@ class Model:
     def _read(self, source: Source, recipe: Recipe) -> tuple[Builder, Form, list[Form]]:
         builder = Builder()
         builder.definite_cones = recipe.definite_cones
+        builder.first_order = recipe.first_order
         if recipe.first_order:
             builder.of_definite, builder.exact_hessian = FirstOrderOfDefinite, False
         if recipe.conic:

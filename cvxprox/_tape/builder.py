@@ -60,6 +60,7 @@ class Builder:
         self.matrices: dict[Hashable, tuple[Form, Triangle]] = {}  # that are kept definite
         self.definite_cones = False  # whether cones do that, however large
         self.of_definite: type[OfDefinite] = OfDefinite
+        self.first_order = False  # whether the user's functions go without second derivatives
         self.tied = 0
         self.exact_hessian = True
         self.highest_lifted_degree = NONLINEAR

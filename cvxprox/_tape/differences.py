@@ -16,11 +16,13 @@ from .._linalg.sparse import Array
 Along = Callable[[Array], Array]  # the values after one input, or each entry's own, has moved
 
 SMOOTH = 1e-5  # a roughness at which a slope has about eleven digits
+ROUGH = 3e-2  # and three or more
 
 _STEP = 1e-3  # of an input's size
 _SHRINK, _ROUNDS = 8.0, 12
 _GROW, _GROWTHS = 1e3, 4
 _NOISY = 20.0  # a roughness that has grown this much with shorter steps is that of noise
+_FALL = 4.0  # and so are higher differences that fall by less. Those of a kink fall as the step
 _ROUNDING = 1e-14  # of a value
 _LOST = 1e-11  # a change this small against the value leaves a slope too few digits
 _NOISE = 1e-8  # a rough change this small against the value is none
@@ -45,6 +47,11 @@ class Estimate(NamedTuple):
     noise: Array  # of the slope, as the values' rounding and their fourth difference show it
 
     @property
+    def error(self) -> Array:
+        """The size of the higher differences."""
+        return self.roughness * self.scale * abs(self.step)
+
+    @property
     def length(self) -> Array:
         """The size of the input for which this step would have been the first."""
         return abs(self.step) / _STEP
@@ -54,26 +61,38 @@ class Estimate(NamedTuple):
         """Whether the function is smooth over this `length`, but not straight, as beside a kink."""
         return (self.roughness <= SMOOTH) & (self.scale > _BENT * abs(self.slope))
 
+    def is_kinked(self, size: Array, value: Array) -> Array:
+        """Whether it is straight where steps had to be short, or rough beyond any noise."""
+        is_straight = (self.roughness <= SMOOTH) & (self.scale > 0) & ~self.is_bent
+        is_rough = (
+            (self.roughness > _STEP)
+            & (self.error > _NOISE * abs(value))
+            & (self.error > SMOOTH * np.max(self.scale * abs(self.step)))
+        )
+        return is_rough | (is_straight & (self.length < size / _SHRINK))
+
     def unless(self, replaced: Array, other: Estimate) -> Estimate:
         return Estimate(*(np.where(replaced, b, a) for a, b in zip(self, other, strict=True)))
 
 
-def differentiate(along: Along, value: Array, size: Array, below: Array, above: Array) -> Estimate:
+def differentiate(
+    along: Along, value: Array, size: Array, below: Array, above: Array, smooth: float = SMOOTH
+) -> Estimate:
     """`size` and the room `below` and `above` are numbers, or have an entry for each value."""
     step = _STEP * np.where(size > 0, size, 1.0)
     best, below, above = _stencil(along, value, step, below, above)
-    is_open = ~(best.roughness <= SMOOTH) & np.isfinite(value)
-    shorter = step
+    is_open = ~(best.roughness <= smooth) & np.isfinite(value)
+    shorter, trial = step, best
     for _ in range(_ROUNDS):
         if not is_open.any():
             break
-        shorter = shorter / _SHRINK
+        shorter, before = shorter / _SHRINK, trial.error
         trial, below, above = _stencil(along, value, shorter, below, above)
         best = best.unless(is_open & (2 * trial.roughness < best.roughness), trial)
-        is_faint = ~(trial.roughness * trial.scale * abs(trial.step) > _STEP * abs(value))
-        is_open &= ~(best.roughness <= SMOOTH) & ~(
-            is_faint & (trial.roughness > _NOISY * best.roughness)
-        )
+        is_open &= ~(best.roughness <= smooth)
+        is_faint = ~(trial.error > _STEP * abs(value))
+        is_noise = (trial.roughness > _NOISY * best.roughness) | (_FALL * trial.error > before)
+        is_open &= ~(is_faint & is_noise)
     for _ in range(_GROWTHS):
         is_lost = abs(best.scale * best.step) < _LOST * abs(value)
         is_lost = (is_lost if step.ndim else is_lost.all()) & (8 * step < below + above)

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._linalg.sparse import Array
 from .blocks import Block
-from .differences import SMOOTH, Estimate, differentiate, second_difference
+from .differences import ROUGH, SMOOTH, Estimate, differentiate, second_difference
 from .forms import dense
 from .operations import Operation, Surroundings
 
@@ -45,6 +45,7 @@ class UserCode(Operation):
 
     is_relative = calls_user = True
     hidden_rounding = 100.0
+    smooth = SMOOTH
 
     def __init__(self, sizes: Sequence[int], data: Sequence[Code]) -> None:
         super().__init__(sizes, data)
@@ -74,7 +75,7 @@ class UserCode(Operation):
 
     def first(self, u: Array, value: Array) -> Array:
         self._calls = [
-            _Call(code, u, value[outputs], inputs, self.surroundings)
+            _Call(code, u, value[outputs], inputs, self.surroundings, self.smooth)
             for code, outputs, inputs in self._uses
         ]
         return np.concatenate([call.jacobian.T.ravel() for call in self._calls])
@@ -103,6 +104,9 @@ class UserCode(Operation):
     def contradicted(self) -> list[str]:
         return [call.code.name for call in self._calls if call.is_contradicted()]
 
+    def kinked(self) -> list[str]:
+        return [call.code.name for call in self._calls if call.has_kink()]
+
     def details(self) -> Array:
         """For each input, the move over which its function bends if that is short, or else inf."""
         lengths = np.full(len(self.owner), np.inf)
@@ -111,13 +115,28 @@ class UserCode(Operation):
         return lengths
 
 
+class FirstOrderUserCode(UserCode):
+    """For a fraction of the calls: slopes of a few digits, and no second derivatives."""
+
+    smooth = ROUGH
+
+    def products(self, u: Array, weights: Array, directions: Sequence[Any]) -> Iterator[Array]:
+        return (np.zeros(moves.shape) for moves in directions)
+
+
 class _Call:
     """One function at one point."""
 
     def __init__(
-        self, code: Code, u: Array, value: Array, inputs: Array, surroundings: Surroundings
+        self,
+        code: Code,
+        u: Array,
+        value: Array,
+        inputs: Array,
+        surroundings: Surroundings,
+        smooth: float,
     ) -> None:
-        self.code, self.value, self._u = code, value, u[inputs]
+        self.code, self.value, self._u, self._smooth = code, value, u[inputs], smooth
         self._sizes = np.maximum(surroundings.sizes[inputs], abs(self._u))
         below, above = (side[inputs] for side in surroundings.room)
         is_fixed = np.isnan(below.reshape(code.width, -1)).all(axis=1)
@@ -153,6 +172,13 @@ class _Call:
                 return True
         return False
 
+    def has_kink(self) -> bool:
+        """Whether the differences that were taken had to dodge one, or could not."""
+        return any(
+            found.is_kinked(self._sizes[j], self.value).any()
+            for j, found in self._estimates.items()
+        )
+
     def details(self) -> Array:
         """The constants that tell of a variable's size are hidden in the code. A point that is far
         below the size assumed would pass for a solution wherever it stood."""
@@ -186,8 +212,10 @@ class _Call:
         def along(step: Array) -> Array:
             return function(self._moved((j, step)))
 
-        limits = (np.asarray(part[j]) for part in (self._sizes, self._below, self._above))
-        return differentiate(along, value, *limits)
+        size, below, above = (
+            np.asarray(part[j]) for part in (self._sizes, self._below, self._above)
+        )
+        return differentiate(along, value, size, below, above, self._smooth)
 
     def _estimate(self, j: int) -> Estimate:
         if j not in self._estimates:

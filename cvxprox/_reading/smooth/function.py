@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._tape.forms import Form, stack
-from ..._tape.user_code import UserCode
+from ..._tape.user_code import FirstOrderUserCode, UserCode
 from ...atoms._function import Flattened, Function
 from ...atoms._interp import Spline, Splines
 from ..constraints import interleave
@@ -23,6 +23,8 @@ def _function(reader: Reader, atom: Function, polarity: int) -> Form:
     else:
         entries = builder.condensed(stack([reader.read(arg) for arg in args]))
         inputs = entries.take(np.tile(np.arange(code.width), atom.size))
+        if builder.first_order:
+            return builder.reduce(FirstOrderUserCode, inputs, atom.size, code)
     return builder.reduce(UserCode, inputs, atom.size, code)
 
 
