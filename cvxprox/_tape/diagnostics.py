@@ -132,6 +132,14 @@ def contradicted(trace: Trace) -> list[str]:
     ]
 
 
+def kinked_functions(trace: Trace) -> list[str]:
+    """The names of the user's functions that are not smooth next to this point."""
+    if not (trace.tape.calls_user and np.isfinite(trace.jacobian).all()):
+        return []
+    codes = (code for code, *_ in trace._operations() if isinstance(code, UserCode))
+    return list(dict.fromkeys(name for code in codes for name in code.kinked()))
+
+
 def resolved(trace: Trace, units: Array) -> Array:
     """`units`, or smaller ones where a function of the user's shows finer detail here."""
     trace.jacobian  # noqa: B018 (fills in the inputs' gradients)

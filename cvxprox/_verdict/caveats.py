@@ -12,6 +12,7 @@ from .._linalg.sparse import Array, largest
 from .._model.evaluation import Evaluation
 from .._model.units import natural_units
 from .._reading.source import Source
+from .._tape import diagnostics
 from .._tape.operators import GameOperator
 from .measures import objective_unit
 from .residuals import Iterate
@@ -20,7 +21,17 @@ _AT_EDGE = 1e-4  # the base of a power converges slowly to zero
 
 
 def caveats(source: Source, status: str, last: Iterate | None) -> str:
-    return _about_outcome(source, status, last) + _about_differences(source)
+    outcome = _about_outcome(source, status, last) + _about_differences(source)
+    return outcome if status == cp.OPTIMAL or last is None else outcome + _about_kinks(last)
+
+
+def _about_kinks(last: Iterate) -> str:
+    if not (names := diagnostics.kinked_functions(last.point.trace)):
+        return ""
+    return (
+        f" There is a kink or a jump in {listing(names, separator=', ')} here, and `function` is "
+        "for smooth functions. State a table with `atoms.interp`, and a kink with `cp.maximum`."
+    )
 
 
 def _about_differences(source: Source) -> str:
