@@ -24,6 +24,7 @@ from ..shared.start import Start, admissible, scattered
 from ..sqp.augmented_lagrangian import augmented_lagrangian
 from ..sqp.restoration import restore
 from ..sqp.stall import diagnosis
+from .gauss_newton import gauss_newton, is_black_box_fit
 from .relaxed_start import relaxed_start
 from .second_order import SecondOrderTest
 from .steps import steps
@@ -48,6 +49,8 @@ Attempt = Generator[Iterate, None, Ending]
 
 def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
     z = start.z if start.given else relaxed_start(session, start)
+    if start.y is None and is_black_box_fit(session):
+        z = yield from gauss_newton(session, z)
     y, random = start.y, np.random.default_rng(0)
     failures: list[Ending] = []
     for _ in range(1 + _RESTARTS):
