@@ -45,13 +45,16 @@ _WILD = 1e3  # a first multiplier that is not believed, or a proximal weight
 _RUNAWAY = 1e8  # a later one
 
 
+def allows_interior_steps(session: Session) -> bool:
+    return not session.conic.is_named and all(map(_has_barrier, session.model.rows.cones))
+
+
 def suits_interior_steps(session: Session) -> bool:
     """A matrix inequality that is not linear would cost a semidefinite program a step."""
-    model, cones = session.model, session.model.rows.cones
-    if session.conic.is_named or not all(map(_has_barrier, cones)):
-        return False
-    matrices = (cone for cone in cones if isinstance(cone, Semidefinite))
-    return model.is_large or not all(model.linear[cone.rows].all() for cone in matrices)
+    model = session.model
+    matrices = (cone for cone in model.rows.cones if isinstance(cone, Semidefinite))
+    is_costly = model.is_large or not all(model.linear[cone.rows].all() for cone in matrices)
+    return is_costly and allows_interior_steps(session)
 
 
 def _has_barrier(cone: Cone) -> bool:

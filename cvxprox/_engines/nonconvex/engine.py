@@ -12,18 +12,20 @@ import numpy as np
 
 from ..._errors import Halt
 from ..._linalg.sparse import Array
-from ..._model.units import plain_units
-from ..._verdict.endings import is_local_failure, local_failures_ignored, stalled
+from ..._model.units import generic_point, plain_units
+from ..._verdict.endings import is_local_failure, local_failures_ignored, stalled, undecided
 from ..._verdict.measures import is_better
 from ..._verdict.residuals import Iterate, standing
 from ..._verdict.search import fitted
 from ..._verdict.tolerances import INACCURATE
+from ..interior.engine import suits_interior_steps
 from ..shared.resume import resumed
 from ..shared.session import Session
 from ..shared.start import Start, admissible, scattered
 from ..sqp.augmented_lagrangian import augmented_lagrangian
 from ..sqp.restoration import restore
 from ..sqp.stall import diagnosis
+from .complementarity import complementary_start
 from .gauss_newton import gauss_newton, is_black_box_fit
 from .relaxed_start import relaxed_start
 from .second_order import SecondOrderTest
@@ -32,6 +34,7 @@ from .steps import steps
 _RESTARTS = 4
 _REFUSALS = 3  # points that seem solutions and are none, after which the sizes are not believed
 _NEAR = 50  # of the last points that seem near a solution, among which the best is chosen
+_SMALL, _QUICK = 500, 100  # coordinates and rows, and subproblems, that are worth a second run
 _FRESH_RUNS = 8
 _DETOUR = 200  # iterations that a lead gets to reach a better KKT point
 _FEASIBILITY_FIRST = 100.0  # how much more it counts, among inaccurate points
@@ -48,23 +51,27 @@ Attempt = Generator[Iterate, None, Ending]
 
 
 def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
+    if start.y is None:
+        start = complementary_start(session, start, nonconvex)
     z = start.z if start.given else relaxed_start(session, start)
     if start.y is None and is_black_box_fit(session):
         z = yield from gauss_newton(session, z)
-    y, random = start.y, np.random.default_rng(0)
+    y, random, is_lost = start.y, np.random.default_rng(0), False
     failures: list[Ending] = []
     for _ in range(1 + _RESTARTS):
         first = begin(session, z, y)
         units = first.point.units
-        if failures and first.residuals.primal > INACCURATE:
+        # Where active-set steps find no feasible point, interior steps take every other turn.
+        interior = is_lost and len(failures) % 2 == 0 and not suits_interior_steps(session)
+        if failures and first.residuals.primal > INACCURATE and not interior:
             first = Iterate(restore(session, first.point)[0], first.y)
-        ending = yield from _descent(session, first, warm=y is not None)
+        ending = yield from _descent(session, first, y is not None, interior)
         for remedy in REMEDIES:
             if ending.reason and ending.reason.status == cp.USER_LIMIT:
                 ending = yield from remedy(session, ending)
         best = ending.best
         if ending.reason is None:
-            yield from improve(session, best, explore=y is None)
+            yield from improve(session, best, y is None, start)
             return
         failures.append(ending)
         if best.is_near:
@@ -75,7 +82,10 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
         # The given start has a second chance, cold or with feasibility put first.
         again = len(failures) == 1 and (y is not None or best.residuals.primal > INACCURATE)
         again |= len(failures) == 2 and not np.array_equal(session.program.at(z).units, units)
+        is_lost = all(failure.best.residuals.primal > INACCURATE for failure in failures)
         z, y = start.z if again else scattered(session.program.at(start.z), random), None
+        if is_lost and start.given and len(failures) == 2:
+            z = _own_start(session)
     best, reason = min(
         failures, key=lambda failure: (not failure.best.is_near, standing(failure.best))
     )
@@ -83,10 +93,10 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
     raise stalled(best) if best.residuals.primal <= INACCURATE or not reason else reason
 
 
-def _descent(session: Session, first: Iterate, warm: bool) -> Attempt:
+def _descent(session: Session, first: Iterate, warm: bool, interior: bool) -> Attempt:
     if solution := resumed(session, first.point, first.y) if warm else first.solved(session.tol):
         return Ending(solution)
-    return (yield from _followed(session, steps(session, first, warm), first))
+    return (yield from _followed(session, steps(session, first, warm, interior=interior), first))
 
 
 def _followed(session: Session, iterates: Iterator[Iterate], first: Iterate) -> Attempt:
@@ -159,13 +169,39 @@ def begin(session: Session, z: Array, y: Array | None = None) -> Iterate:
     return Iterate(point, np.zeros(session.model.m) if y is None else y)
 
 
-def improve(session: Session, iterate: Iterate, explore: bool = True) -> Iterator[Iterate]:
+def _own_start(session: Session) -> Array:
+    generic = generic_point(session.model, session.program.sizes.units)
+    return relaxed_start(session, Start(generic, given=False))
+
+
+def _second_run(session: Session, start: Start, home: Iterate, guarantee: str) -> Iterate | None:
+    """A better KKT point from the model's own start, if the user's is a filling such as zeros.
+
+    Its symmetry and the bounds that it lies on tend to last, as in packing and pooling.
+    """
+    model, own = session.model, slice(session.model.variables)
+    z, box = start.z[own], model.box
+    is_filling = start.given and start.y is None and 2 * len(np.unique(z)) <= len(z)
+    is_cheap = model.n + model.m <= _SMALL and session.conic.subproblems <= _QUICK
+    is_stuck = guarantee == "stationary" or ((z <= box.lower[own]) | (z >= box.upper[own])).any()
+    if is_filling and is_cheap and is_stuck:
+        with undecided():
+            first = begin(session, _own_start(session))
+            return _if_better(session, home, steps(session, first, warm=False, interior=True))
+    return None
+
+
+def improve(
+    session: Session, iterate: Iterate, explore: bool = True, start: Start | None = None
+) -> Iterator[Iterate]:
     """Ever better KKT points from this one on. The last has its guarantee."""
     while True:
         test = SecondOrderTest(session, iterate)
         try:
             detours = (_detour(session, iterate, z) for z in test.escape_points(explore))
             better = next(filter(None, detours), None)
+            if better is None and start:
+                better, start = _second_run(session, start, iterate, test.guarantee), None
         except Halt:
             iterate.provisional = True
             yield iterate
@@ -184,9 +220,14 @@ def _detour(session: Session, home: Iterate, z: Array) -> Iterate | None:
     with local_failures_ignored():
         point = session.program.at(z)
         first = Iterate(point, home.y) if point.is_regular else begin(session, z, home.y)
-        for iterate in islice(steps(session, first, True, 1e-3), _DETOUR):
-            if iterate.seems_within(session.tol) and not is_better(iterate.point, home.point):
-                return None
-            if solution := iterate.solved(session.tol):
-                return solution if is_better(solution.point, home.point) else None
+        return _if_better(session, home, steps(session, first, True, 1e-3))
+    return None
+
+
+def _if_better(session: Session, home: Iterate, iterates: Iterator[Iterate]) -> Iterate | None:
+    for iterate in islice(iterates, _DETOUR):
+        if iterate.seems_within(session.tol) and not is_better(iterate.point, home.point):
+            return None
+        if solution := iterate.solved(session.tol):
+            return solution if is_better(solution.point, home.point) else None
     return None

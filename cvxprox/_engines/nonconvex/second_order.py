@@ -27,6 +27,7 @@ _BENT = 0.1  # the probe that is corrected, where that is called for
 _DOUBT = 30.0
 _LOWER = 1e-11  # by which a probe has to be better
 _FORBIDDING = 1e3  # the scaled price of violating a row that has no multiplier
+_ASTRAY = 1e6  # a scaled violation that only a row whose slope is rounding can have
 _NUDGE = 1e-5  # well beyond a tie, and well short of a real move
 _MOST_PIECES = 32  # combinations of tied pieces that are tried one by one
 _SAMPLED_PIECES = 6
@@ -209,7 +210,8 @@ class SecondOrderTest:
                 trial = point.program.at(box.clip(point.z + length * sense))
                 if bent and length == _BENT and trial.is_regular:
                     trial = self._corrected(trial, direction / scaling.col, scaling)
-                if trial.is_finite and not trial.trace.crosses_pole(point.trace):
+                is_near = largest(abs(trial.violation) * scaling.row) <= _ASTRAY
+                if is_near and trial.is_finite and not trial.trace.crosses_pole(point.trace):
                     value = lagrangian(trial) + drift * length
                     if value < least:
                         least, best = value, trial.z

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from ..._linalg.sparse import largest
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
-from ..interior.engine import InteriorSteps, suits_interior_steps
+from ..interior.engine import InteriorSteps, allows_interior_steps, suits_interior_steps
 from ..shared.session import Session
 from ..sqp.descent import COLD, WARM, Descent
 from ..sqp.stall import extent
@@ -18,15 +18,20 @@ _FAR = 1e8  # growth of the iterates, from which active-set steps have to look f
 
 
 def steps(
-    session: Session, first: Iterate, warm: bool, weight: float | None = None
+    session: Session,
+    first: Iterate,
+    warm: bool,
+    weight: float | None = None,
+    interior: bool = False,
 ) -> Iterator[Iterate]:
     """Iterates until the caller is content, or raises the reason why it cannot.
 
-    A `warm` run trusts its first multipliers. `weight` is the first proximal term's.
+    A `warm` run trusts its first multipliers. `weight` is the first proximal term's. With
+    `interior`, even a small model begins with interior steps.
     """
     last = first
     weight = weight or (WARM if warm else COLD)
-    if suits_interior_steps(session):
+    if suits_interior_steps(session) or (interior and allows_interior_steps(session)):
         if warm:  # the last active set is far quicker, unless it has changed much
             session.engine = ACTIVE_SET
             for last in Descent(session, weight, warm).run(first, conic=False):
