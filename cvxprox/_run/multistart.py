@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import cvxpy as cp
@@ -19,12 +20,13 @@ from .._model.program import Point
 from .._results.result import Result
 from .._results.write_back import write_back, write_values
 from .._tape.forms import flat
-from .._verdict.tolerances import INACCURATE
+from .._verdict.tolerances import CERTAIN, INACCURATE
 from .dispatch import SOLVED, Job, Outcome, Task, dispatch, results_of
 from .one_run import numerics, open_session
 from .options import Options
 
 _SAME_POINT = 1e-4
+_STRATA = 9
 _REACH = (0.3, 3.0)  # of a start from the given one, relative to that one's size
 
 
@@ -70,16 +72,25 @@ def _starts(first: Point, count: int, seed: int) -> Iterator[dict[int, Any]]:
             own = placement.coordinates
             lower[own], upper[own] = (np.clip(b, lower[own], upper[own]) for b in (low, high))
     bounded, centre = np.isfinite(upper - lower), centre.clip(lower, upper)
-    for stream in np.random.SeedSequence(seed).spawn(count):
-        random = np.random.default_rng(stream)
-        reach = np.maximum(abs(centre), first.units) * math.exp(random.uniform(*np.log(_REACH)))
+    for shares in islice(_latin_hypercubes(1 + model.n, seed), count):
+        reach = (
+            np.maximum(abs(centre), first.units) * _REACH[0] * (_REACH[1] / _REACH[0]) ** shares[0]
+        )
         low = np.where(bounded, lower, np.maximum(lower, centre - reach))
         high = np.where(bounded, upper, np.minimum(upper, centre + reach))
-        values = model.values(low + (high - low) * random.random(model.n))
+        values = model.values(low + (high - low) * shares[1:])
         for variable in model.source.variables:
             if variable.attributes["PSD"] or variable.attributes["NSD"]:
                 values[variable.id] = variable.project(values[variable.id])
         yield values
+
+
+def _latin_hypercubes(size: int, seed: int) -> Iterator[Array]:
+    """Points of the unit cube. In each batch, every coordinate visits each of its strata once."""
+    random = np.random.default_rng(seed)
+    while True:
+        strata = random.permuted(np.tile(np.arange(_STRATA)[:, None], size), axis=0)
+        yield from (strata + random.random(strata.shape)) / _STRATA
 
 
 def _sample_bounds(variable: cp.Variable) -> tuple[Array, Array]:
@@ -96,7 +107,7 @@ def _sample_bounds(variable: cp.Variable) -> tuple[Array, Array]:
 
 
 def _ranked(runs: Sequence[Result]) -> list[Result]:
-    """Proofs come first, then solutions, then other feasible points, each by their value."""
+    """Proofs come first, then solutions and other feasible points by value, and then the rest."""
     first_steps = [abs(run.history[0].value) for run in runs if run.history]
     unit = float(np.median([value for value in first_steps if math.isfinite(value)] or [0.0]))
     return sorted(runs, key=lambda run: _rank(run, unit))
@@ -106,11 +117,13 @@ def _rank(run: Result, unit: float) -> tuple[int, float]:
     value = run._solution.sign * run.value
     if run.status in (cp.INFEASIBLE, cp.UNBOUNDED):
         return 0, 0.0
+    is_feasible = run.status == cp.OPTIMAL or run.residuals.primal <= CERTAIN
     if run.status in SOLVED:  # an inaccurate value has to be clearly better
-        return 1, value + (run.status != cp.OPTIMAL) * INACCURATE * max(unit, 100 * abs(value))
-    if run.residuals.primal <= INACCURATE:
+        doubt = (run.status != cp.OPTIMAL) * INACCURATE * max(unit, 100 * abs(value))
+        return 1 if is_feasible else 3, value + doubt
+    if is_feasible:
         return 2, value
-    return 3 + (run.status == cp.SOLVER_ERROR), run.residuals.primal
+    return 4 + (run.status == cp.SOLVER_ERROR), run.residuals.primal
 
 
 def _summary(runs: Sequence[Result], first: Point, seconds: float) -> Result:

@@ -15,6 +15,7 @@ from ..._model.offsets import offsets
 from ..._model.program import Point, Program
 from ..._model.units import generic_point, natural_units, rounded
 from ..._verdict.residuals import Iterate
+from ..._verdict.tolerances import FAINTEST
 from .feasibility import check_feasible, feasibility_problem
 from .prediction import Station, extended, predict
 from .session import Memory, Session
@@ -22,6 +23,7 @@ from .session import Memory, Session
 _MARGINS = (0.1, 1e-4, 1e-9)  # how far inside the domains a start is put, if it can be
 _SHRINKINGS = 10.0 ** -np.arange(1, 21)
 _OVERFLOWING = 1e15
+_FEW = 8  # distinct values, which a new start may share with a solution by chance
 _REPAIRS = 8
 _ATTEMPTS = 6
 _LARGEST_CONE = 100  # the order of a matrix for which a start is worth a semidefinite program
@@ -41,6 +43,9 @@ def read_start(session: Session, warm: bool) -> Start:
     model, memory = session.model, session.workspace.memory
     z = model.coordinates(session.source.current_values())
     own = z[: model.variables]
+    if warm and memory and memory.model is model and _is_shifted(own, memory.z[: len(own)]):
+        session.program.sizes = memory.sizes
+        return _shifted(session, np.concatenate([own, memory.z[len(own) :]]), memory.y)
     if not (warm and memory and (own == memory.z[: len(own)]).all()):
         memory = None
     if memory and memory.model is model:
@@ -60,6 +65,22 @@ def read_start(session: Session, warm: bool) -> Start:
         z = np.where(missing & (origin == 0), generic_point(model, units), z)
         z[model.slacks] = 0.0
     return Start(z, given, elsewhere=memory)
+
+
+def _is_shifted(values: Array, last: Array) -> bool:
+    """Whether most are the last solution's in other places, as after a shift by one stage."""
+    if 2 * np.count_nonzero(values == last) > len(last) or not np.isfinite(values).all():
+        return False
+    distinct = np.unique(last)
+    return len(distinct) > _FEW and 2 * len(np.intersect1d(values, distinct)) > len(distinct)
+
+
+def _shifted(session: Session, z: Array, y: Array) -> Start:
+    """The multipliers of neighbouring stages are alike. The values show which bounds are active."""
+    bounds, y = session.model.box.inequalities, y.copy()
+    is_met = z[bounds.column] == bounds.limit
+    y[bounds.row] = is_met * np.maximum(y[bounds.row], FAINTEST * largest(abs(y)))
+    return Start(z, True, y)
 
 
 def _resumed(session: Session, memory: Memory) -> Start:
