@@ -7,6 +7,7 @@ A step on this subproblem always exists, and it keeps the objective in view. Bou
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from .step import Stepper
 _FIRST_PULL = 10.0  # of the penalty, against the multipliers
 _SLOW = 0.8  # a long step that leaves more of the violation calls for a stiffer penalty
 _STIFFENING, _STIFFEST = 5.0, 1e-14
+_FLAT, _IN_VAIN = 1e-2, 1e5  # a change of the violation, and a stiffening that has to cause one
 _ARMIJO = 1e-4
 _HALVINGS = 20
 _SHARE = 0.99  # of a slack that a step may take
@@ -32,8 +34,11 @@ def restoration(
     soft = barrier.used & ~barrier.kept
     anchor = anchor * soft
     softness = largest(abs(state.residual)) / (_FIRST_PULL * max(largest(abs(anchor)), 1.0))
+    plateau = state.violation, softness  # where the violation last changed
     for count in range(_MOST_STEPS):
-        if not softness > _STIFFEST:
+        if not math.isclose(state.violation, plateau[0], rel_tol=_FLAT):
+            plateau = state.violation, softness
+        if not softness > max(_STIFFEST, plateau[1] / _IN_VAIN):
             return
         penalty = _Penalty(barrier, mu, softness, anchor)
         exact = penalty.multipliers(state := penalty.relaxed(state))

@@ -64,7 +64,10 @@ def nonconvex(session: Session, start: Start) -> Iterator[Iterate]:
         # Where active-set steps find no feasible point, interior steps take every other turn.
         interior = is_lost and len(failures) % 2 == 0 and not suits_interior_steps(session)
         if failures and first.residuals.primal > INACCURATE and not interior:
-            first = Iterate(restore(session, first.point)[0], first.y)
+            point, conflict = restore(session, first.point)
+            if is_lost and conflict is not None and start.y is not None:
+                break  # a re-solve is wanted soon, and random starts are no better than its own
+            first = Iterate(point, first.y)
         ending = yield from _descent(session, first, y is not None, interior)
         for remedy in REMEDIES:
             if ending.reason and ending.reason.status == cp.USER_LIMIT:
