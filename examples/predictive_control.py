@@ -10,27 +10,29 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import cvxprox
+from cvxprox import atoms
 
 horizon, samples, period, target = 40, 120, 3.0, 350.0  # steps, steps, s, K
 
 
-def rates(concentration, temperature, coolant, feed=350.0, exp=np.exp, times=np.multiply):
+def rate(state, coolant, feed=350.0, exp=cp.exp):
     """In mol/m^3 and K, each second."""
-    reaction = times(1.2e9 * exp(-8750 / temperature), concentration)
+    concentration, temperature = state[0], state[1]
+    reaction = 1.2e9 * exp(-8750 / temperature) * concentration
     heating = (feed - temperature) / 60 + 0.209 * reaction + 0.0349 * (coolant - temperature)
-    return (1000 - concentration) / 60 - reaction, heating
+    return [(1000 - concentration) / 60 - reaction, heating]
 
 
 measured = cp.Parameter(2, value=[877.0, 324.5])
-concentration = cp.Variable(horizon + 1, nonneg=True, value=np.full(horizon + 1, 877.0))
-temperature = cp.Variable(horizon + 1, bounds=[280, 400], value=np.full(horizon + 1, 324.5))
+state = cp.Variable((horizon + 1, 2), value=np.tile(measured.value, (horizon + 1, 1)))
 coolant = cp.Variable(horizon, bounds=[280, 330], value=np.full(horizon, 300.0))
+temperature = state[:, 1]
 
-states = concentration, temperature
-midpoints = [(state[1:] + state[:-1]) / 2 for state in states]
-slopes = rates(*midpoints, coolant, exp=cp.exp, times=cp.multiply)
-constraints = [cp.diff(x) == period * slope for x, slope in zip(states, slopes, strict=True)]
-constraints += [concentration[0] == measured[0], temperature[0] == measured[1]]
+constraints = [
+    state[0] == measured,
+    state[1:] == atoms.flow(rate, state[:-1], coolant, duration=period),
+    temperature[1:] <= 400,
+]
 cost = cp.sum_squares(temperature - target) + 0.1 * cp.sum_squares(cp.diff(coolant))
 problem = cp.Problem(cp.Minimize(cost), constraints)
 
@@ -39,9 +41,8 @@ for sample in range(samples):
     results.append(cvxprox.solve(problem))
     action, feed = coolant.value[0], 350.0 + 10 * (sample >= samples / 2)
     log.append([measured.value[1], action])
-    plant = solve_ivp(
-        lambda _, x, *inputs: rates(*x, *inputs), (0, period), measured.value, args=(action, feed)
-    )
+    inputs = action, feed, np.exp
+    plant = solve_ivp(lambda _, x, *u: rate(x, *u), (0, period), measured.value, args=inputs)
     measured.value = plant.y[:, -1]
 
 milliseconds = np.array([1e3 * result.seconds for result in results])

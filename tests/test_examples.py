@@ -144,7 +144,7 @@ def test_rocket_landing(example):
     thrust, least, most = example["thrust"].value, example["least"], example["most"]
     assert example["result"].status == "optimal" and (np.diff(thrust) >= -1).all()
     assert (np.minimum(thrust - least, most - thrust) > 1).sum() <= 2
-    burnt = np.trapezoid(thrust, dx=example["duration"].value / example["n"]) / example["exhaust"]
+    burnt = thrust.mean() * example["duration"].value / example["exhaust"]
     assert example["result"].value == pytest.approx(burnt)
 
 
