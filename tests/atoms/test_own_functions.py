@@ -196,3 +196,27 @@ def test_bad_input_is_named(make, words):
     with pytest.raises(cvxprox.ModelError, match=words):
         solve(cp.Minimize(cp.sum(make(x))))
     assert x.value == pytest.approx([1, 2])
+
+
+def test_a_fit_through_noisy_values_takes_few_calls():
+    times, calls = np.linspace(0, 3, 25), []
+
+    def noisy(p):
+        calls.append(p)
+        exact = p[0] * np.exp(-p[1] * times) + p[2]
+        return exact * (1 + 1e-9 * np.sin(1e13 * exact))
+
+    data = 5 * np.exp(-2 * times) + 1 + np.random.default_rng(0).normal(size=25) / 20
+    known = optimize.curve_fit(lambda t, a, k, c: a * np.exp(-k * t) + c, times, data, [5, 2, 1])[0]
+    p = cp.Variable(3, value=[1.0, 0.5, 0.3])
+    solved(cp.Minimize(cp.sum_squares(function(noisy, p) - data)), tol=1e-5)
+    assert p.value == pytest.approx(known, rel=1e-4) and len(calls) <= 1000
+
+
+def test_a_kink_is_named_with_what_to_write_instead():
+    x = cp.Variable(value=2.5)
+    table = function(lambda t: np.interp(t, [0, 1, 2, 3], [4, 1, 3, 7]), x)
+    result = solve(cp.Minimize(table), max_iter=15)
+    assert result.status != cp.OPTIMAL and x.value == pytest.approx(1, abs=1e-3)
+    assert "atoms.interp" in result.message and "cp.maximum" in result.message
+    assert "kink" not in solve(cp.Minimize(function(np.cosh, x - 3)), max_iter=1).message

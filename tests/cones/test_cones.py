@@ -124,3 +124,46 @@ def test_roots_inside_and_outside_their_brackets():
     targets, edge = np.array([-1e3, -8.0, 0.0, 1e-9, 27.0, 1e3]), np.full(6, 5.0)
     roots = increasing_root(lambda u: (u**3 - targets, 3 * u**2), -edge, edge, 0 * edge)
     assert roots == pytest.approx([-5, -2, 0, 1e-3, 3, 5], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes"), [(SecondOrder, [2, 3, 4, 7, 34]), (Semidefinite, [6, 1, 10, 6])]
+)
+class TestSymmetricCones:
+    @pytest.fixture(autouse=True)
+    def points(self, kind, sizes):
+        random = np.random.default_rng(0)
+        self.cone = cone = kind(np.arange(sum(sizes)), np.array(sizes))
+        self.s, self.y = (cone.mapped(random.normal(size=sum(sizes)), np.exp) for _ in range(2))
+        self.ds = 9 * random.normal(size=sum(sizes))
+
+    def scaling(self, s, y):
+        row, col, values, compliance = self.cone.scaling(s, y)
+        rotation = np.zeros((len(s), len(s)))
+        rotation[row, col] = values
+        assert rotation @ rotation.T == pytest.approx(np.eye(len(s)), abs=1e-12)
+        return rotation.T @ (compliance[:, None] * rotation)
+
+    def test_the_scaling_takes_y_to_s_and_their_inverses_back(self):
+        scaling = self.scaling(self.s, self.y)
+        of_s, of_y = (self.cone.mapped(v, np.reciprocal) for v in (self.s, self.y))
+        assert scaling @ self.y == pytest.approx(self.s)
+        assert scaling @ of_s == pytest.approx(of_y)
+
+    def test_on_the_central_path_it_is_the_inverse_of_the_barriers_hessian(self):
+        slope = lambda t: -self.cone.mapped(self.s + t * self.ds, np.reciprocal)  # noqa: E731
+        change = (slope(1e-7) - slope(-1e-7)) / 2e-7
+        assert self.scaling(self.s, -slope(0)) @ change == pytest.approx(self.ds, rel=1e-4)
+
+    def test_it_needs_no_direction_at_the_axis(self):
+        axis = self.cone.inward()
+        assert self.scaling(3 * axis, axis) == pytest.approx(3 * np.eye(len(axis)))
+
+    def test_the_decline_leads_to_the_boundary(self):
+        end = self.cone.decline(self.s, self.ds)[self.cone.owner] * self.s + self.ds
+        assert self.cone.least(end) == pytest.approx(0, abs=1e-10)
+
+
+def test_the_scaling_of_a_long_cone_is_sparse():
+    cone = SecondOrder(np.arange(1025), np.array([1025]))
+    assert len(cone.scaling(cone.inward(), cone.inward()).values) == 10 * 1024 + 2 * 1025

@@ -131,3 +131,9 @@ def test_a_convex_model_with_hundreds_of_weakly_active_rows_is_finished():
     result = cvxprox.solve(case.problem)
     assert result.status == cp.OPTIMAL and result.conic_solves <= 4
     assert case.error() <= 1e-9
+
+
+def test_a_speed_limit_that_binds_weakly_along_an_arc():
+    result = cvxprox.solve(trajectories.slalom(500))
+    assert (result.status, result.conic_solves) == (cp.OPTIMAL, 0)
+    assert result.value == pytest.approx(6.4837, rel=1e-4)  # IPOPT has 6.48385 on 300 intervals

@@ -4,6 +4,8 @@ import importlib
 import multiprocessing
 import os
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
+from itertools import islice
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import cvxprox
 from cvxprox import ModelError, VariationalInequality
+from cvxprox._run.multistart import _latin_hypercubes, _ranked
 
 
 def wells(tilt=0.3):
@@ -270,3 +273,20 @@ def test_a_bar_is_shown_only_when_verbose(verbose, capfd):
     cvxprox.solve(wells()[2], starts=4, verbose=verbose)
     out, err = capfd.readouterr()
     assert ("3/3" in err and "4/4" in err) if verbose else out == err == ""
+
+
+def test_each_batch_of_starts_covers_the_range_of_every_coordinate():
+    batches = np.reshape(list(islice(_latin_hypercubes(4, seed=3), 18)), (2, 9, 4))
+    assert (np.sort(batches * 9 // 1, axis=1) == np.arange(9)[:, None]).all()
+
+
+def test_a_run_that_violates_a_constraint_never_outranks_a_feasible_one():
+    good = cvxprox.solve(wells()[2])
+    stopped = replace(good, status=cp.USER_LIMIT)
+    outside = replace(good.residuals, primal=9e-6)
+    lower = replace(good, status=cp.OPTIMAL_INACCURATE, value=good.value - 1, residuals=outside)
+    assert [run.status for run in _ranked([lower, stopped, good])] == [
+        cp.OPTIMAL,
+        cp.USER_LIMIT,
+        cp.OPTIMAL_INACCURATE,
+    ]
