@@ -33,6 +33,7 @@ def parse_arguments() -> argparse.Namespace:
         choices=[
             "cvxprox",
             "ipopt",
+            "casadi",
             "ipopt direct",
             "pounce",
             "uno",

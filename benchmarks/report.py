@@ -16,6 +16,7 @@ PACKAGES = [
     "cyipopt",
     "cyipopt-wheels",
     "unopy",
+    "casadi",
     "pounce-solver",
     "dccp",
     "diffcp",

@@ -5,6 +5,7 @@ SUITES = {
     "power_flow": "AC optimal power flow",
     "networks": "Large power networks",
     "trajectories": "Trajectories",
+    "control": "Predictive control",
     "factorizations": "Factorisations and pooling",
     "warm": "Warm re-solves",
     "quadratic": "Convex quadratic programs to high accuracy",
