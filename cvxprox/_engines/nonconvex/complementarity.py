@@ -110,11 +110,10 @@ def _pair(constraint: cp.Constraint, signs: _Signs) -> Pair | None:
     if not isinstance(constraint, (Equality, Inequality)):
         return None
     left, right = constraint.args
-    if isinstance(constraint, Equality) and left.is_constant():
+    if isinstance(constraint, Equality) and isinstance(left, cp.Constant):
         left, right = right, left
-    if not (isinstance(left, (cp.minimum, cp.maximum, MulExpression, Sum)) and right.is_constant()):
-        return None
-    if right.parameters() or np.any(flat(right.value)):
+    is_zero = isinstance(right, cp.Constant) and not flat(right.value).any()
+    if not (is_zero and isinstance(left, (cp.minimum, cp.maximum, MulExpression, Sum))):
         return None
     atom = left.args[0] if isinstance(left, Sum) else left
     if len(atom.args) != 2 or any(arg.is_constant() for arg in atom.args):
@@ -128,8 +127,8 @@ def _pair(constraint: cp.Constraint, signs: _Signs) -> Pair | None:
     a, b = atom.args
     if not ((first := signs.of(a)) and (second := signs.of(b))):
         return None
-    is_zero = first == second or isinstance(constraint, Equality)
-    return Pair(first * a, second * b, []) if is_zero else None
+    is_pair = first == second or isinstance(constraint, Equality)
+    return Pair(first * a, second * b, []) if is_pair else None
 
 
 class _Signs:
