@@ -27,7 +27,7 @@ from .options import Options
 
 _SAME_POINT = 1e-4
 _STRATA = 9
-_REACH = (0.3, 3.0)  # of a start from the given one, relative to that one's size
+_REACH = (0.5, 8.0)  # of a start from the given one, relative to that one's size
 
 
 def multistart(problem: Any, options: Options, executor: Executor | None = None) -> Result:

@@ -41,6 +41,7 @@ _SILENT = 10  # steps after which the caller sees an iterate, though mu has not 
 _PATIENCE, _LAST_PATIENCE = 300, 12  # steps that do not halve the error, far from and near the end
 _POLISHED, _POLISHING_STEPS = 1e-4, 8  # the share of tol that polishing aims at
 _RESTRAINT = 1e-6  # the proximal weight of its last step
+_TINY = 10  # entries of matrices whose semidefinite program costs no more than an interior step
 _WILD = 1e3  # a first multiplier that is not believed, or a proximal weight
 _RUNAWAY = 1e8  # a later one
 
@@ -52,7 +53,7 @@ def allows_interior_steps(session: Session) -> bool:
 def suits_interior_steps(session: Session) -> bool:
     """A matrix inequality that is not linear would cost a semidefinite program a step."""
     model = session.model
-    matrices = (cone for cone in model.rows.cones if isinstance(cone, Semidefinite))
+    matrices = (c for c in model.rows.cones if isinstance(c, Semidefinite) and len(c.rows) > _TINY)
     is_costly = model.is_large or not all(model.linear[cone.rows].all() for cone in matrices)
     return is_costly and allows_interior_steps(session)
 
@@ -63,16 +64,24 @@ def _has_barrier(cone: Cone) -> bool:
     return isinstance(cone, SecondOrder) and bool(cone.sizes.min() > 1)
 
 
+def _first_share(barrier: BarrierProblem) -> float:
+    """Of the first mu. Where few coordinates carry the objective, the entropy would drown it.
+
+    But steps from a start that violates most rows need the room that the entropy keeps.
+    """
+    start = barrier.first(1.0, np.zeros(len(barrier.used)))
+    pull = abs(barrier.gradient(start.point)).sum() / max(barrier.slack.sum(), 1)
+    pull, violation = min(pull, 1.0) or 1.0, start.violation / max(barrier.used.sum(), 1)
+    return min(math.sqrt(pull), max(_FEW * pull, violation**2))
+
+
 class InteriorSteps:
     def __init__(self, session: Session, first: Iterate, warm: bool) -> None:
         """A `warm` run stays close to the first point and its multipliers."""
         mu, margin = _WARM if warm else _COLD
         self._barrier = barrier = BarrierProblem(first.point, margin)
         self._stepper = Stepper(session, barrier)
-        # Where few coordinates carry the objective, the entropy of all the others would drown it.
-        pull = abs(barrier.gradient(barrier.start)).sum() / max(barrier.slack.sum(), 1)
-        pull = min(pull, 1.0) or 1.0
-        self._mu = mu * min(math.sqrt(pull), _FEW * pull)
+        self._mu = mu * _first_share(barrier)
         state = barrier.first(self._mu, first.y * warm)
         self._state = state if warm else self._with_fitted_multipliers(state)
         self._filter = Filter(barrier, self._state, self._mu)

@@ -60,6 +60,10 @@ class Slacks:
             inside[cone.rows] = (cone.least(s[cone.rows]) > 0)[cone.owner]
         return inside
 
+    def are_clear(self, *points: Array) -> bool:
+        """Whether rounding has left them all inside the curved cones."""
+        return all((cone.least(s[cone.rows]) > 0).all() for cone in self.cones for s in points)
+
     def products(self, s: Array, y: Array) -> Array:
         """For each row s y, and in a cone the mean of that over its rows."""
         products = s * y * self.single

@@ -44,6 +44,8 @@ class Stepper:
     ) -> bool:
         """With about the least r that leaves a minimum, and with d = `softness`."""
         barrier = self._barrier
+        if not barrier.slacks.are_clear(state.s, state.y):
+            return False
         self._hessian, self._softness = hessian, softness
         self._rotation = barrier.slacks.rotation(state.s, state.y, jacobian)
         jacobian, compliance = self._rotation.jacobian, self._rotation.compliance
