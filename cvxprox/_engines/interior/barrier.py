@@ -57,7 +57,7 @@ class BarrierProblem:
         idle[box.rows.row[self.fixed[box.rows.column]]] = True
         self.used, self.slack = ~idle, ~(rows.equality | idle)
         self.slacks = Slacks(rows, self.slack)
-        self._curved = self.slacks.single & ~model.linear
+        self.curved = self.slacks.single & ~model.linear
         is_auxiliary = 1.0 * (model.jacobian.col >= model.variables)
         self._on_epigraphs = rows.uniform(model.jacobian.row_max(is_auxiliary)) > 0
         self._linearized: tuple[State, Sparse, Array] | None = None
@@ -121,7 +121,7 @@ class BarrierProblem:
         if not point.is_finite or point.trace.crosses_pole(state.point.trace):
             return None
         s, room = state.s + length * direction.ds, -self.rows(point)
-        has_room = self._curved & (room > _ROOM * s)
+        has_room = self.curved & (room > _ROOM * s)
         return self.state(point, np.where(has_room, room, s), state.y)
 
     def with_multipliers(

@@ -24,7 +24,7 @@ from .restoration import restoration
 from .step import Stepper
 
 _COLD, _WARM = (0.1, 1e-2), (1e-4, 1e-4)  # the first mu, and the start's margin from its bounds
-_FEW = 10.0  # the entropies of all slacks, against the objective, at a first mu of 1
+_FEW = 3.3  # the entropies of all curved rows, against the objective, at a first mu of 1
 _LATE_MU, _LAST_MU = 1e-12, 1e-20
 _FALL = (5.0, 100.0)  # the range of the factor by which mu falls
 # Late, only weakly active rows are left to decide. Bold steps would jam them against their bounds,
@@ -67,12 +67,14 @@ def _has_barrier(cone: Cone) -> bool:
 def _first_share(barrier: BarrierProblem) -> float:
     """Of the first mu. Where few coordinates carry the objective, the entropy would drown it.
 
-    But steps from a start that violates most rows need the room that the entropy keeps.
+    That of curved rows may even fall without limit, as a path moves away from its obstacles.
     """
-    start = barrier.first(1.0, np.zeros(len(barrier.used)))
-    pull = abs(barrier.gradient(start.point)).sum() / max(barrier.slack.sum(), 1)
-    pull, violation = min(pull, 1.0) or 1.0, start.violation / max(barrier.used.sum(), 1)
-    return min(math.sqrt(pull), max(_FEW * pull, violation**2))
+    pull = float(abs(barrier.gradient(barrier.start)).sum())
+    if not pull:
+        return 1.0
+    curved = barrier.curved | barrier.start.model.rows.curved
+    slacks, bends = (max(int(rows.sum()), 1) for rows in (barrier.slack, curved))
+    return min(1.0, math.sqrt(pull / slacks), _FEW * pull / bends)
 
 
 class InteriorSteps:
@@ -126,7 +128,7 @@ class InteriorSteps:
         """
         barrier, tol = self._barrier, self._barrier.program.tol
         iterate = barrier.iterate(self._state, self._mu)
-        if not iterate.seems_within(tol):
+        if barrier.slacks.cones or not iterate.seems_within(tol):  # cones have no more digits
             return iterate
         for _ in range(_POLISHING_STEPS):
             if (before := iterate.residuals.dual) <= _POLISHED * tol:

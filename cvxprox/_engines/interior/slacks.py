@@ -9,11 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._cones import Face, Rows, Symmetric
-from ..._linalg.sparse import Array, Pattern, Sparse, largest
+from ..._linalg.sparse import Array, Pattern, Sparse, accumulate, largest, ragged
 
+_FEW_TERMS = 2e6  # of a product, which are worth listing once
 _CURVED_SHARE = 0.9  # any nearer to a curved boundary, the next steps could only creep along it
 
 
@@ -22,13 +22,13 @@ class Rotation(NamedTuple):
 
     compliance: Array
     jacobian: Sparse
-    matrix: sp.csr_array | None = None  # where there is no cone, R is the identity
+    matrix: Sparse | None = None  # where there is no cone, R is the identity
 
     def times(self, vector: Array) -> Array:
-        return vector if self.matrix is None else self.matrix @ vector
+        return vector if self.matrix is None else self.matrix.times(vector)
 
     def undone(self, vector: Array) -> Array:
-        return vector if self.matrix is None else vector @ self.matrix
+        return vector if self.matrix is None else self.matrix.transposed_times(vector)
 
 
 class Slacks:
@@ -43,7 +43,7 @@ class Slacks:
         for cone in self.cones:
             degrees = np.add.reduceat(self.identity[cone.rows] ** 2, cone.heads)
             self.weights[cone.rows] = (cone.sizes / degrees)[cone.owner]
-        self._product: tuple[Pattern, Array] | None = None
+        self._product: _Product | None = None
 
     def mapped(self, s: Array, function: Callable[[Array], Array]) -> Array:
         """With a `function` of each eigenvalue, and 0 where there is no slack."""
@@ -92,22 +92,37 @@ class Slacks:
         for cone in self.cones:
             parts.append((cone.rows, face := cone.scaling(s[cone.rows], y[cone.rows])))
             compliance[cone.rows] = face.compliance
-        row, col = np.hstack([(rows[face.row], rows[face.col]) for rows, face in parts])
         values = np.concatenate([face.values for _, face in parts])
-        matrix = sp.csr_array((values, (row, col)), shape=(len(s),) * 2)
-        return Rotation(compliance, self._rotated(matrix, jacobian), matrix)
-
-    def _rotated(self, matrix: sp.csr_array, jacobian: Sparse) -> Sparse:
-        """The product on one pattern, whichever of its entries happen to be zero."""
-        width = jacobian.pattern.shape[1]
         if self._product is None:
-            ones = sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
-            every = Sparse(jacobian.pattern, np.ones(len(jacobian.values)))
-            pattern = Sparse.from_csr(ones @ every.to_scipy()).pattern
-            self._product = pattern, pattern.row * width + pattern.col
-        pattern, keys = self._product
-        found, values = Sparse.from_csr(matrix @ jacobian.to_scipy())
-        if len(found) < len(pattern):
-            values, some = np.zeros(len(pattern)), values
-            values[keys.searchsorted(found.row * width + found.col)] = some
-        return Sparse(pattern, values)
+            row, col = np.hstack([(rows[face.row], rows[face.col]) for rows, face in parts])
+            pattern, landing = Pattern.of(row, col, (len(s),) * 2)
+            self._product = _Product(pattern, landing.argsort(), jacobian.pattern)
+        matrix = Sparse(self._product.left, values[self._product.order])
+        return Rotation(compliance, self._product(matrix, jacobian), matrix)
+
+
+class _Product:
+    """R J on one pattern, whichever of its entries happen to be zero."""
+
+    def __init__(self, left: Pattern, order: Array, right: Pattern) -> None:
+        """`order` sorts the entries of R."""
+        self.left, self.order = left, order
+        ones = [Sparse(pattern, np.ones(len(pattern))).to_scipy() for pattern in (left, right)]
+        self._pattern = Sparse.from_csr(ones[0] @ ones[1]).pattern
+        self._keys, self._terms = self._keys_of(self._pattern), None
+        if (counts := right.counts[left.col]).sum() <= _FEW_TERMS:
+            p, q = ragged(right.pointers[left.col], counts)
+            self._terms = p, q, self._keys.searchsorted(left.row[p] * right.shape[1] + right.col[q])
+
+    @staticmethod
+    def _keys_of(pattern: Pattern) -> Array:
+        return pattern.row * pattern.shape[1] + pattern.col
+
+    def __call__(self, left: Sparse, right: Sparse) -> Sparse:
+        if self._terms:
+            p, q, landing = self._terms
+            terms = left.values[p] * right.values[q]
+        else:
+            found, terms = Sparse.from_csr(left.to_scipy() @ right.to_scipy())
+            landing = self._keys.searchsorted(self._keys_of(found))
+        return Sparse(self._pattern, accumulate(landing, terms, len(self._pattern)))
