@@ -30,7 +30,8 @@ class Regularized:
     def prepare(self, hessian: Sparse, jacobian: Sparse, compliance: Array, shift: float) -> None:
         """Takes the matrix, and about the shift that it will need."""
         self._matrix = hessian, jacobian, compliance
-        if self._pattern is not jacobian.pattern:
+        last = self._pattern
+        if last is not jacobian.pattern and not (last and last.equals(jacobian.pattern)):
             self._pattern = jacobian.pattern
             self._system = self._newton.system(hessian.pattern, jacobian.pattern)
         squares = Sparse(jacobian.pattern, jacobian.values**2)

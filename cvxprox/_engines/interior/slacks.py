@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._cones import Face, Rows, Symmetric
-from ..._linalg.sparse import Array, Pattern, Sparse, accumulate, largest, ragged
+from ..._linalg.sparse import Array, Multiplier, Pattern, Sparse, largest
 
-_FEW_TERMS = 2e6  # of a product, which are worth listing once
 _CURVED_SHARE = 0.9  # any nearer to a curved boundary, the next steps could only creep along it
 
 
@@ -43,7 +42,8 @@ class Slacks:
         for cone in self.cones:
             degrees = np.add.reduceat(self.identity[cone.rows] ** 2, cone.heads)
             self.weights[cone.rows] = (cone.sizes / degrees)[cone.owner]
-        self._product: _Product | None = None
+        self._layout: tuple[Pattern, Array] | None = None  # R's, and the order of its entries
+        self._product = Multiplier()
 
     def mapped(self, s: Array, function: Callable[[Array], Array]) -> Array:
         """With a `function` of each eigenvalue, and 0 where there is no slack."""
@@ -93,36 +93,9 @@ class Slacks:
             parts.append((cone.rows, face := cone.scaling(s[cone.rows], y[cone.rows])))
             compliance[cone.rows] = face.compliance
         values = np.concatenate([face.values for _, face in parts])
-        if self._product is None:
+        if self._layout is None:
             row, col = np.hstack([(rows[face.row], rows[face.col]) for rows, face in parts])
             pattern, landing = Pattern.of(row, col, (len(s),) * 2)
-            self._product = _Product(pattern, landing.argsort(), jacobian.pattern)
-        matrix = Sparse(self._product.left, values[self._product.order])
+            self._layout = pattern, landing.argsort()
+        matrix = Sparse(self._layout[0], values[self._layout[1]])
         return Rotation(compliance, self._product(matrix, jacobian), matrix)
-
-
-class _Product:
-    """R J on one pattern, whichever of its entries happen to be zero."""
-
-    def __init__(self, left: Pattern, order: Array, right: Pattern) -> None:
-        """`order` sorts the entries of R."""
-        self.left, self.order = left, order
-        ones = [Sparse(pattern, np.ones(len(pattern))).to_scipy() for pattern in (left, right)]
-        self._pattern = Sparse.from_csr(ones[0] @ ones[1]).pattern
-        self._keys, self._terms = self._keys_of(self._pattern), None
-        if (counts := right.counts[left.col]).sum() <= _FEW_TERMS:
-            p, q = ragged(right.pointers[left.col], counts)
-            self._terms = p, q, self._keys.searchsorted(left.row[p] * right.shape[1] + right.col[q])
-
-    @staticmethod
-    def _keys_of(pattern: Pattern) -> Array:
-        return pattern.row * pattern.shape[1] + pattern.col
-
-    def __call__(self, left: Sparse, right: Sparse) -> Sparse:
-        if self._terms:
-            p, q, landing = self._terms
-            terms = left.values[p] * right.values[q]
-        else:
-            found, terms = Sparse.from_csr(left.to_scipy() @ right.to_scipy())
-            landing = self._keys.searchsorted(self._keys_of(found))
-        return Sparse(self._pattern, accumulate(landing, terms, len(self._pattern)))
