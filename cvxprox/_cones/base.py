@@ -17,14 +17,14 @@ SMALLEST = 1e-6  # an entry below this is taken to be a zero, which has no size 
 class Face(NamedTuple):
     """The complementarity of a slack s and a multiplier y, linearised: R s = -W m and y = R'm.
 
-    The rows of R, given as triplets, are unit normals of the cone, with compliance W = 0, and
+    The rows of R, given as triplets, are unit normals of the cone, with inverse penalty W = 0, and
     directions along which its boundary curves, with W the inverse of that curvature.
     """
 
     row: Array
     col: Array
     values: Array
-    compliance: Array
+    inverse_penalty: Array
 
     @classmethod
     def pinning(cls, entries: Array) -> Face:
@@ -33,14 +33,16 @@ class Face(NamedTuple):
         return cls(np.arange(count), entries, np.ones(count), np.zeros(count))
 
     @classmethod
-    def dense(cls, directions: Array, entries: Array, compliance: Array) -> Face:
+    def dense(cls, directions: Array, entries: Array, inverse_penalty: Array) -> Face:
         """Row k is directions[k] on entries[k]."""
         count, width = directions.shape
-        return cls(np.arange(count).repeat(width), entries.ravel(), directions.ravel(), compliance)
+        return cls(
+            np.arange(count).repeat(width), entries.ravel(), directions.ravel(), inverse_penalty
+        )
 
     @classmethod
     def stack(cls, faces: Sequence[Face]) -> Face:
-        offsets = np.cumsum([0] + [len(face.compliance) for face in faces])
+        offsets = np.cumsum([0] + [len(face.inverse_penalty) for face in faces])
         moved = [f._replace(row=f.row + at) for f, at in zip(faces, offsets, strict=False)]
         return cls(*(np.concatenate(parts) for parts in zip(*moved, strict=True)))
 

@@ -53,13 +53,13 @@ class Rows:
         return sizes
 
     def face(self, v: Array) -> tuple[Sparse, Array]:
-        """The directions R and compliances W of the `Face` that v = y + h points to."""
+        """The directions R and inverse penalties W of the `Face` that v = y + h points to."""
         faces = [Face.pinning((self.equality | (self.inequality & (v > 0))).nonzero()[0])]
         for cone in self.cones:
             face = cone.face(-v[cone.rows])
             faces.append(face._replace(col=cone.rows[face.col]))
-        row, col, values, compliance = Face.stack(faces)
-        return Sparse.of(row, col, values, (len(compliance), self.size)), compliance
+        row, col, values, inverse_penalty = Face.stack(faces)
+        return Sparse.of(row, col, values, (len(inverse_penalty), self.size)), inverse_penalty
 
     @cached_property
     def with_dual(self) -> tuple[Rows, sp.csr_array]:

@@ -84,15 +84,15 @@ class SecondOrder(Symmetric):
         # The head's row is (1, e), and that of the first entry of the tail is (1, -e).
         direction[self.heads] = 1.0
         entries, first = np.arange(len(w)), self.heads[self.owner]
-        compliance = (s_root / y_root)[self.owner]
+        inverse_penalty = (s_root / y_root)[self.owner]
         stretch = (w[self.heads] + norm) ** 2
-        compliance[self.heads] *= stretch
-        compliance[self.heads + 1] /= stretch
+        inverse_penalty[self.heads] *= stretch
+        inverse_penalty[self.heads + 1] /= stretch
         return Face(
             np.concatenate([*row, first, first + 1]),
             np.concatenate([*col, entries, entries]),
             np.concatenate([*values, direction / _ROOT_2, self._reflected(direction) / _ROOT_2]),
-            compliance,
+            inverse_penalty,
         )
 
     def _across(self, w: Array) -> tuple[list[Array], list[Array], list[Array], Array, Array]:

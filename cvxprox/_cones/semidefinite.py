@@ -53,8 +53,10 @@ class Semidefinite(Symmetric):
             row, col, _ = triangle(values.shape[1])
             # One direction for each pair of eigenvectors of which the first belongs to y.
             matrix, pair = (values[:, row] < 0).nonzero()
-            compliance = np.maximum(values[matrix, col[pair]], 0) / -values[matrix, row[pair]]
-            faces.append(Face.dense(_products(vectors, matrix, pair), entries[matrix], compliance))
+            inverse_penalty = np.maximum(values[matrix, col[pair]], 0) / -values[matrix, row[pair]]
+            faces.append(
+                Face.dense(_products(vectors, matrix, pair), entries[matrix], inverse_penalty)
+            )
         return Face.stack(faces)
 
     def mapped(self, s: Array, function: Callable[[Array], Array]) -> Array:
@@ -88,8 +90,10 @@ class Semidefinite(Symmetric):
             vectors, roots, _ = np.linalg.svd(a @ right.mT / np.sqrt(singular[:, None]))
             row, col, _ = triangle(roots.shape[1])
             matrix, pair = np.indices(entries.shape).reshape(2, -1)
-            compliance = (roots[:, row] * roots[:, col]).ravel() ** 2
-            faces.append(Face.dense(_products(vectors, matrix, pair), entries[matrix], compliance))
+            inverse_penalty = (roots[:, row] * roots[:, col]).ravel() ** 2
+            faces.append(
+                Face.dense(_products(vectors, matrix, pair), entries[matrix], inverse_penalty)
+            )
         return Face.stack(faces)
 
 

@@ -16,7 +16,7 @@ from .._linalg.roots import increasing_root
 from .._linalg.sparse import Array
 from .base import Cone, Face
 
-_FLAT = 1e16  # a compliance at which the boundary has no curvature to speak of
+_FLAT = 1e16  # an inverse penalty at which the boundary has no curvature to speak of
 _WIDEST_RATIO = 1e15
 _WIDEST_LOGIT = 300.0
 

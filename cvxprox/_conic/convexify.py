@@ -30,7 +30,7 @@ class Convexifier:
         """The convex subproblem, and the shift that it took. `hint` is the last such shift."""
         if self._is_definite(qp.hessian.shifted(_NEGLIGIBLE)):
             return qp, 0.0
-        hessian, pull, test = qp.hessian, 0.0 * qp.gradient, self._is_definite
+        hessian, added_slope, test = qp.hessian, 0.0 * qp.gradient, self._is_definite
         size = largest(abs(hessian.values))
         active = active & (qp.jacobian.pattern.counts <= _WIDEST_ROW)
         if active.any():
@@ -38,16 +38,16 @@ class Convexifier:
             weights = _PENALTY * size * active
             hessian = self._add(qp.hessian, self._weighted_squares(qp.jacobian, weights))
             violation = np.where(qp.rows.equality, qp.h, np.maximum(qp.h, 0))
-            pull = qp.jacobian.transposed_times(weights * violation)
+            added_slope = qp.jacobian.transposed_times(weights * violation)
         shift = least_shift(hessian, test, hint or 1e-2 * size, size)
         if not shift:
-            return qp._replace(hessian=hessian, gradient=qp.gradient + pull), 0.0
+            return qp._replace(hessian=hessian, gradient=qp.gradient + added_slope), 0.0
         # Only coordinates that have second derivatives can be to blame.
         curved = qp.hessian.pattern.counts > 1
         curved |= qp.hessian.values[qp.hessian.pattern.diagonal] < 0
         enough = not curved.all() and test(hessian.shifted(shift * curved + _NEGLIGIBLE))
         hessian = hessian.shifted(2 * shift * (curved if enough else 1.0))
-        return qp._replace(hessian=hessian, gradient=qp.gradient + pull), shift
+        return qp._replace(hessian=hessian, gradient=qp.gradient + added_slope), shift
 
     def _weighted_squares(self, jacobian: Sparse, weights: Array) -> Sparse:
         """J' diag(weights) J over the narrow rows."""

@@ -199,7 +199,7 @@ class ConicSolver:
         n, m = len(qp.gradient), len(qp.h)
         is_padded = not m and name == cp.SCS  # which needs a row: 0 <= 1
         right = np.ones(1) if is_padded else -qp.offsets[layout.order]
-        cost = np.concatenate([qp.gradient, np.zeros(np.count_nonzero(qp.compliance))])
+        cost = np.concatenate([qp.gradient, np.zeros(np.count_nonzero(qp.inverse_penalty))])
         cones = layout.cones | {"nonneg": 1} if is_padded else layout.cones
         is_same = kept.qp is not None and _have_same_matrices(qp, kept.qp)
         matrices = kept.matrices if is_same else _matrices(qp, layout, m + is_padded)
@@ -219,18 +219,18 @@ class ConicSolver:
 
 def _have_same_matrices(qp: Quadratic, other: Quadratic) -> bool:
     pairs = ((qp.hessian, other.hessian), (qp.jacobian, other.jacobian))
-    return np.array_equal(qp.compliance, other.compliance) and all(
+    return np.array_equal(qp.inverse_penalty, other.inverse_penalty) and all(
         a.pattern is b.pattern and (a.values == b.values).all() for a, b in pairs
     )
 
 
 def _matrices(qp: Quadratic, layout: _Layout, height: int) -> tuple[Any, Any]:
     """P and A. A penalised row gives way by sqrt(W) e, at the cost e^2 / 2."""
-    n, soft = len(qp.gradient), qp.compliance.nonzero()[0]
+    n, soft = len(qp.gradient), qp.inverse_penalty.nonzero()[0]
     gives, size = np.arange(n, n + len(soft)), n + len(soft)
     (curved, second), (linear, first) = qp.hessian, qp.jacobian
     costs = (gives, gives, np.ones(len(soft)))
-    slopes = (gives, layout.place[soft], -np.sqrt(qp.compliance[soft]))
+    slopes = (gives, layout.place[soft], -np.sqrt(qp.inverse_penalty[soft]))
     return (
         _extended(curved.row, curved.col, second * (curved.col <= curved.row), costs, (size, size)),
         _extended(linear.col, layout.place[linear.row], first, slopes, (size, height)),

@@ -25,10 +25,10 @@ def state(qp: Quadratic, d: cp.Expression) -> tuple[cp.Problem, Callable[[], Arr
     stated: list[_Stated] = []
     if len(qp.h):
         h = _matrix(qp.jacobian) @ d + qp.offsets
-        soft = qp.compliance.nonzero()[0]
+        soft = qp.inverse_penalty.nonzero()[0]
         if len(soft):
             give = cp.Variable(len(soft), name="give")
-            h -= sp.diags_array(np.sqrt(qp.compliance)).tocsc()[:, soft] @ give
+            h -= sp.diags_array(np.sqrt(qp.inverse_penalty)).tocsc()[:, soft] @ give
             objective += cp.sum_squares(give) / 2
         for mask, kind in ((qp.rows.equality, cp.Zero), (qp.rows.inequality, lambda e: e <= 0)):
             if mask.any():

@@ -42,16 +42,21 @@ class Newton:
         """Factors the face on which v = y + h lies. Fails where `check` finds it not convex."""
         rows, (pattern, values) = qp.rows, qp.jacobian
         if rows.cones:
-            self._active, compliance = _padded_face(qp, v)
+            self._active, inverse_penalty = _padded_face(qp, v)
             pattern, values = self._product(self._active, qp.jacobian)
-            self._normal = compliance == 0
-            compliance = compliance + self._active.times(qp.compliance * ~rows.curved)
+            self._normal = inverse_penalty == 0
+            inverse_penalty = inverse_penalty + self._active.times(
+                qp.inverse_penalty * ~rows.curved
+            )
         else:
             # An inactive row stays in the matrix, as "its multiplier is 0", to keep the pattern.
             self._active = active = rows.equality | (v > 0)
-            values, compliance = values * active[pattern.row], np.where(active, qp.compliance, 1.0)
+            values, inverse_penalty = (
+                values * active[pattern.row],
+                np.where(active, qp.inverse_penalty, 1.0),
+            )
         system = self.system(qp.hessian.pattern, pattern, qp.symmetric)
-        if not system.factor(qp.hessian.values, values, compliance, if_convex=check):
+        if not system.factor(qp.hessian.values, values, inverse_penalty, if_convex=check):
             return False
         if not check or is_dominant(qp.hessian) or system.is_convex():
             return True
@@ -79,13 +84,13 @@ class Newton:
     def solve_precisely(self, qp: Quadratic, guess: Step) -> Step:
         """The minimiser on the face last factored. If that fails, it is factored with pivots."""
         step = self.solve(qp.gradient, qp.offsets, guess)
-        if not step.exact and self.sharpen():
+        if not step.exact and self.pivot():
             return self.solve(qp.gradient, qp.offsets, guess)
         return step
 
-    def sharpen(self) -> bool:
+    def pivot(self) -> bool:
         """Factors the last face again, with pivots."""
-        return self._system is not None and self._system.sharpen()
+        return self._system is not None and self._system.pivot()
 
     def least_curved(self, qp: Quadratic, rounds: int) -> Array:
         """Inverse iteration on the face last factored, until `qp` curves down along it."""
@@ -110,14 +115,14 @@ class Newton:
         if qp.rows.cones:
             return self._refine_curved(qp, guess, 2 * rounds, check)
         shifted = qp.offsets
-        v = qp.pointer(guess)
+        v = qp.shifted_multipliers(guess)
         first, changes = None, len(v) + 1
         for _ in range(rounds):
             if not self.factor(qp, v, check):
                 break
             step, active = self.solve(qp.gradient, shifted, guess), v > 0
             wrong = wrong_signs(qp, step, active)
-            if not (step.exact or wrong.any()) and self.sharpen():
+            if not (step.exact or wrong.any()) and self.pivot():
                 # The right face, but so nearly singular that refinement makes no headway.
                 step = self.solve(qp.gradient, shifted, guess)
                 wrong = wrong_signs(qp, step, active)
@@ -135,7 +140,7 @@ class Newton:
 
     def _refine_curved(self, qp: Quadratic, guess: Step, rounds: int, check: bool) -> Step | None:
         """A semismooth Newton method on y = P(y + h + J d), for the projection P on K*."""
-        shifted = qp.h + qp.compliance * qp.anchor * ~qp.rows.curved
+        shifted = qp.h + qp.inverse_penalty * qp.anchor * ~qp.rows.curved
         best, least, failures = None, np.inf, 0
         v = guess.y + qp.value_of_rows(guess)
         for _ in range(rounds):
@@ -155,10 +160,10 @@ class Newton:
 def _padded_face(qp: Quadratic, v: Array) -> tuple[Sparse, Array]:
     """Short inactive rows stay in it, as "the multiplier is 0", so its pattern seldom changes."""
     idle = qp.rows.inequality & ~(v > 0) & (qp.jacobian.pattern.counts <= _SHORT)
-    directions, compliance = qp.rows.face(np.where(idle, 1.0, v))
+    directions, inverse_penalty = qp.rows.face(np.where(idle, 1.0, v))
     entries = idle[directions.pattern.col]
-    directions.values[entries], compliance[directions.pattern.row[entries]] = 0.0, 1.0
-    return directions, compliance
+    directions.values[entries], inverse_penalty[directions.pattern.row[entries]] = 0.0, 1.0
+    return directions, inverse_penalty
 
 
 def wrong_signs(qp: Quadratic, step: Step, active: Array) -> Array:

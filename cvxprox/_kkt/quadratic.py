@@ -26,7 +26,7 @@ class Step(NamedTuple):
 class Quadratic(NamedTuple):
     """Find d and y with  H d + g + J'y = 0,  and  h + J d - W (y - anchor)  in -K, normal to y.
 
-    Where the compliance W is 0 a row is a constraint. Elsewhere it is the penalty of the method of
+    Where the inverse penalty W is 0 a row is a constraint. Elsewhere it is as in the method of
     multipliers, with step 1 / W and multipliers `anchor`. For a symmetric H these are the
     optimality conditions of minimising g'd + d'H d / 2 plus those penalties.
     """
@@ -37,7 +37,7 @@ class Quadratic(NamedTuple):
     h: Array
     rows: Rows
     anchor: Array
-    compliance: Array
+    inverse_penalty: Array
     symmetric: bool = True
 
     @classmethod
@@ -50,12 +50,12 @@ class Quadratic(NamedTuple):
     @property
     def offsets(self) -> Array:
         """The rows' values at d = 0 and y = 0."""
-        return self.h + self.compliance * self.anchor
+        return self.h + self.inverse_penalty * self.anchor
 
     def value_of_rows(self, step: Step) -> Array:
-        return self.h + self.jacobian.times(step.d) - self.compliance * (step.y - self.anchor)
+        return self.h + self.jacobian.times(step.d) - self.inverse_penalty * (step.y - self.anchor)
 
-    def pointer(self, step: Step) -> Array:
+    def shifted_multipliers(self, step: Step) -> Array:
         """The v whose face a step is on. A row with a multiplier is presumed active."""
         return (1 if self.rows.cones else 100) * step.y + self.value_of_rows(step)
 
@@ -135,7 +135,7 @@ class Scaling(NamedTuple):
             qp.h * row,
             qp.rows,
             qp.anchor / (row * size),
-            qp.compliance,
+            qp.inverse_penalty,
             qp.symmetric,
         )
 

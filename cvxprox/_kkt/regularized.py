@@ -27,30 +27,32 @@ class Regularized:
         self._pattern: Pattern | None = None
         self._levels = np.full(2, _USUAL)  # of the two blocks
 
-    def prepare(self, hessian: Sparse, jacobian: Sparse, compliance: Array, shift: float) -> None:
+    def prepare(
+        self, hessian: Sparse, jacobian: Sparse, inverse_penalty: Array, shift: float
+    ) -> None:
         """Takes the matrix, and about the shift that it will need."""
-        self._matrix = hessian, jacobian, compliance
+        self._matrix = hessian, jacobian, inverse_penalty
         last = self._pattern
         if last is not jacobian.pattern and not (last and last.equals(jacobian.pattern)):
             self._pattern = jacobian.pattern
             self._system = self._newton.system(hessian.pattern, jacobian.pattern)
         squares = Sparse(jacobian.pattern, jacobian.values**2)
-        is_bound = (jacobian.pattern.counts == 1) & (compliance > 0)
+        is_bound = (jacobian.pattern.counts == 1) & (inverse_penalty > 0)
         own = np.maximum(hessian.absolute().times(np.ones(self._system.n)) + shift, _SOFTEST)
-        stiffness = own + squares.transposed_times(np.where(is_bound, 1 / compliance, 0.0))
+        stiffness = own + squares.transposed_times(np.where(is_bound, 1 / inverse_penalty, 0.0))
         give = squares.times(1 / stiffness)
         give = np.where(give > 0, give, 1.0)
         self._added = np.concatenate([self._levels[0] * own, self._levels[1] * give * ~is_bound])
-        self._weights = np.concatenate([stiffness, give + compliance]) ** -0.5
+        self._weights = np.concatenate([stiffness, give + inverse_penalty]) ** -0.5
         self._is_tuned = False
 
     def factor(self, shift: float) -> bool:
         """Whether that leaves a minimum."""
-        hessian, jacobian, compliance = self._matrix
+        hessian, jacobian, inverse_penalty = self._matrix
         values = hessian.shifted(shift).values
         system = self._system
         return (
-            system.factor(values, jacobian.values, compliance, self._added, if_convex=True)
+            system.factor(values, jacobian.values, inverse_penalty, self._added, if_convex=True)
             and system.is_convex()
         )
 

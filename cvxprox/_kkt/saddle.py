@@ -12,7 +12,7 @@ REGULARIZATION = 1e-8  # of both blocks of the matrix that is factored; refineme
 _MOST_FILL = 4e6  # of the order times the longest row
 _FIRMER = 10.0
 _STIFF = 1e-12
-_SHARP = 1e-15
+_PIVOTED = 1e-15
 _REFINEMENTS = 10
 _SOLVED = 1e-13  # relative residual at which refinement stops
 _NOISE = 1e-14
@@ -41,21 +41,21 @@ class SaddlePoint:
         size = pattern.shape[0]
         self._is_pivotable = size * largest(pattern.counts) <= _MOST_FILL
 
-    def assembled(self, hessian: Array, jacobian: Array, compliance: Array) -> Sparse:
-        values = np.concatenate([hessian, jacobian, jacobian, -compliance])
+    def assembled(self, hessian: Array, jacobian: Array, inverse_penalty: Array) -> Sparse:
+        values = np.concatenate([hessian, jacobian, jacobian, -inverse_penalty])
         return Sparse(self._matrix.pattern, values[self._order])
 
     def factor(
         self,
         hessian: Array,
         jacobian: Array,
-        compliance: Array,
+        inverse_penalty: Array,
         added: Array | float = REGULARIZATION,
         if_convex: bool = False,
     ) -> bool:
         """With `added` on the diagonal. It may fail at once where it is only wanted `if_convex`."""
         check_time()
-        self._matrix, self._is_stiff = self.assembled(hessian, jacobian, compliance), False
+        self._matrix, self._is_stiff = self.assembled(hessian, jacobian, inverse_penalty), False
         if self._factor_with(added, if_convex):
             return True
         # Between dependent rows a pivot may cancel to zero, since it comes of terms 1 / added.
@@ -78,12 +78,12 @@ class SaddlePoint:
         self._is_stiff = True
         return self._factor_with(np.where(self.signs > 0, REGULARIZATION, _STIFF))
 
-    def sharpen(self) -> bool:
+    def pivot(self) -> bool:
         """Factors the same matrix with pivoting, and so with next to no regularisation."""
         if self.factors is not self._usual or not self._is_pivotable:
             return False
         pivoted = (DenseLdl if isinstance(self._usual, DenseLdl) else Lu)(self._matrix.pattern)
-        if pivoted.factor(self._matrix.shifted(_SHARP * self.signs).values):
+        if pivoted.factor(self._matrix.shifted(_PIVOTED * self.signs).values):
             self.factors = pivoted
         return self.factors is pivoted
 

@@ -136,8 +136,8 @@ class Schur:
         return self._positive + self._dense.positive()
 
     def solve(self, right: Array) -> Array:
-        pull = self._coupling.transposed_times(self._solve_blocks(right))
-        core = self._dense.solve(right[self._core] - pull)
+        eliminated = self._coupling.transposed_times(self._solve_blocks(right))
+        core = self._dense.solve(right[self._core] - eliminated)
         solution = self._solve_blocks(right - self._coupling.times(core))
         solution[self._core] = core
         return solution

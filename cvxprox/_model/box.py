@@ -70,10 +70,10 @@ class Box:
         np.minimum.at(upper, above.column, above.limit)
         return self.clip(lower), self.clip(upper)
 
-    def holding(self, forces: Array, m: int) -> Array:
-        """Multipliers that cancel the forces on coordinates at their bounds, one row for each."""
+    def holding(self, gradient: Array, m: int) -> Array:
+        """Multipliers that cancel the gradient in coordinates at their bounds, one row for each."""
         rows, y = self.rows, np.zeros(m)
-        needed = -forces[rows.column] / rows.slope
+        needed = -gradient[rows.column] / rows.slope
         limits = np.where(rows.slope > 0, self.upper[rows.column], self.lower[rows.column])
         able = np.flatnonzero(self._equality | ((needed > 0) & (rows.limit == limits)))
         chosen = able[np.unique(rows.column[able], return_index=True)[1]]

@@ -39,17 +39,17 @@ class QuadraticTerm(Term):
     def __init__(self, weights: Array | Sparse, centre: Array, linear: Array | None = None) -> None:
         self.weights, self.centre, self.linear = weights, centre, linear
 
-    def _pull(self, d: Array) -> Array:
+    def _weighted(self, d: Array) -> Array:
         return self.weights.times(d) if isinstance(self.weights, Sparse) else self.weights * d
 
     def value(self, z: Array) -> float:
         d = z - self.centre
-        value = float(self._pull(d) @ d) / 2
+        value = float(self._weighted(d) @ d) / 2
         return value if self.linear is None else value + float(self.linear @ d)
 
     def gradient(self, z: Array) -> Array:
-        pull = self._pull(z - self.centre)
-        return pull if self.linear is None else pull + self.linear
+        gradient = self._weighted(z - self.centre)
+        return gradient if self.linear is None else gradient + self.linear
 
     def hessian(self, z: Array) -> Array | Sparse:
         return self.weights
@@ -65,7 +65,7 @@ class Sizes:
         self.collapse = 1.0  # by which every coordinate has flattened on the way
         self.first_slope = self.first_summands = 0.0
         self.seen = 0.0  # the objective's size by its values, where derivatives may mislead
-        self.forces = np.zeros(model.n)  # the largest on each coordinate so far
+        self.slopes = np.zeros(model.n)  # the largest on each coordinate so far
         self.rows = np.zeros(model.m)  # the first change of each over a unit that was not zero
 
     def forgotten(self, model: Model) -> Sizes:
@@ -79,12 +79,12 @@ class Sizes:
 
         It is `seen` instead if derivatives promise more than `leeway` times that.
         """
-        forces = slope + bending
-        self.forces = np.maximum(self.forces, forces)
+        slopes = slope + bending
+        self.slopes = np.maximum(self.slopes, slopes)
         self.first_slope = self.first_slope or largest(slope * lengths)
-        changes = forces * lengths
+        changes = slopes * lengths
         if 0 < (most := largest(changes)) < math.inf:
-            least = float((self.forces * lengths)[self.forces > 0].min())
+            least = float((self.slopes * lengths)[self.slopes > 0].min())
             promised = min(max(least, _FAINTEST * most), most)
             self.objective = self.seen if 0 < leeway * self.seen < promised else promised
             self.collapse = least / self.objective
@@ -109,7 +109,7 @@ class Program:
         )
 
     def with_term(self, term: Term | None, objective: int = 0) -> Program:
-        """A term's forces set the scales of its own program only."""
+        """A term's slopes set the scales of its own program only."""
         program = Program(self.model, copy(self.sizes), term, objective)
         program.adders, program.tol = self.adders, self.tol
         return program

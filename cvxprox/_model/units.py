@@ -229,10 +229,10 @@ def _by_arguments(model: Model, trace: Trace, sizes: Array) -> Array:
 def _by_objective(model: Model, trace: Trace, sizes: Array) -> Array:
     """Where the linear and the quadratic term of the objective balance."""
     hessian = trace.hessian(np.eye(1, len(trace.outputs))[0])
-    pull = hessian.times(trace.z)
-    linear = abs(model.output_gradient(trace, 0) - pull)
+    quadratic = hessian.times(trace.z)
+    linear = abs(model.output_gradient(trace, 0) - quadratic)
     balance = linear / abs(hessian.values[hessian.pattern.diagonal])
-    is_clear = (linear > _NEGLIGIBLE * abs(pull)) & np.isfinite(balance)
+    is_clear = (linear > _NEGLIGIBLE * abs(quadratic)) & np.isfinite(balance)
     return np.where(is_clear & model.quadratic, balance, np.nan)
 
 

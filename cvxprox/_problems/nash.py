@@ -86,7 +86,7 @@ class _GameField:
                     )
         if copies:
             # Two more players: one moves each copy at a price, and the other sets that price so
-            # that the copy equals its original. The price absorbs the pull of the kink.
+            # that the copy equals its original. The price absorbs the subgradient of the kink.
             copy, original = (stack(forms) for forms in zip(*copies, strict=True))
             owner[np.isin(np.concatenate(builder.coordinates), copy.col)] = len(costs)
             owner = np.pad(owner, (0, copy.size), constant_values=len(costs) + 1)
@@ -97,7 +97,7 @@ class _GameField:
 
 
 class _View:
-    """A cost as one player sees it: the rows of its kinks must not pull on other players."""
+    """A cost as one player sees it: the rows of its kinks must not act on other players."""
 
     def __init__(self, reader: Reader, own: list[cp.Variable]) -> None:
         self._reader, self._own = reader, {variable.id for variable in own}

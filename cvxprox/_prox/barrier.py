@@ -172,8 +172,8 @@ class GapTerm(SeparableTerm):
     def pin(self, point: Point) -> None:
         """Puts a gentler slope in place of one that dwarfs the objective's, and would drown it."""
         if (self.centres < self._resolved).any() and not self._pinned.any():
-            force = steepest(point) / point.lengths[self.sides.column]
-            self._pinning = _PINNING * force / self.weights
+            other_slope = steepest(point) / point.lengths[self.sides.column]
+            self._pinning = _PINNING * other_slope / self.weights
             self._pinned = self._derivatives(0 * self.centres)[1] > self._pinning
 
     def _derivatives(self, gaps: Array) -> tuple[Array, Array, Array]:
@@ -186,7 +186,7 @@ class GapTerm(SeparableTerm):
             curvature[pinned] = 0.0
         return value, slope, curvature
 
-    def pull(self, sides: Array, u: Array) -> tuple[Array, Array]:
+    def own_slope(self, sides: Array, u: Array) -> tuple[Array, Array]:
         """The term's exact slope along the gaps u on some `sides`, and its derivative in log u."""
         barrier, distance = self.barrier, self.distance._on(sides)
         _, slope, curvature = distance._derivatives(u, self.centres[sides])
@@ -199,15 +199,21 @@ class GapTerm(SeparableTerm):
         return weights * slope, weights * (curvature * u)
 
     def balanced(
-        self, sides: Array, u: Array, force: Array, stiffness: Array, entropic: Array, guess: Array
+        self,
+        sides: Array,
+        u: Array,
+        other_slope: Array,
+        stiffness: Array,
+        entropic: Array,
+        guess: Array,
     ) -> Array:
-        """The gaps v with force + stiffness (v - u) + entropic log(v / u) + pull(v) = 0."""
+        """Solves other_slope + stiffness (v - u) + entropic log(v / u) + own_slope(v) = 0."""
         barrier, start = self.barrier, np.log(u)
 
         def balance(logarithm: Array) -> tuple[Array, Array]:
             v = np.exp(logarithm)
-            slope, bend = self.pull(sides, v)
-            value = force + stiffness * (v - u) + entropic * (logarithm - start) + slope
+            slope, bend = self.own_slope(sides, v)
+            value = other_slope + stiffness * (v - u) + entropic * (logarithm - start) + slope
             return value, stiffness * v + entropic + bend
 
         most = _GROWTH * np.maximum(u, barrier.length[sides])

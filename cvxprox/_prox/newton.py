@@ -29,9 +29,9 @@ _HALVINGS = 8  # of a step that leaves a domain
 _VANISHING = 1e-3  # the share of its natural size that a term is given where it vanishes
 _STRAIGHT = 1e-2  # a move, relative to the gap, over which the distance's slope is linear
 _DRAINED = 0.75  # the share of a row's gaps that has to go for its logarithm to be a better model
-_YIELDING = 1e-3  # the compliance of such a row, whose new target others may contradict
+_YIELDING = 1e-3  # the inverse penalty of such a row, whose new target others may contradict
 _FLATTENED = 0.75  # the share of a curvature that a step towards a solution leaves, at least
-_FREEST = 1e3  # the most that a coordinate's scale exceeds the one that its forces suggest
+_FREEST = 1e3  # the most that a coordinate's scale exceeds the one that its slopes suggest
 _TINY = 1e-300  # makes 0 / 0 zero
 
 
@@ -51,9 +51,9 @@ class _Gaps(NamedTuple):
     column: Array
     sign: Array
     u: Array
-    pull: Array
-    bend: Array  # the derivative of the pull in log u
-    force: Array  # of the rest of the Lagrangian
+    own_slope: Array
+    bend: Array  # the derivative of the distance's slope in log u
+    other_slope: Array  # of the rest of the Lagrangian
     held: Array  # whether the gap is at its floor, and would fall further
 
 
@@ -133,10 +133,10 @@ class Refinement:
         barrier = self._term.barrier
         sides = barrier.nearest(gaps)
         column, sign, u = barrier.sides.column[sides], barrier.sides.sign[sides], gaps[sides]
-        pull, bend = self._term.pull(sides, u)
-        force = sign * point.stationarity(y)[column]
-        held = (u <= barrier.floor) & (force + pull >= 0)
-        return _Gaps(sides, column, sign, u, pull, bend, force, held)
+        own_slope, bend = self._term.own_slope(sides, u)
+        other_slope = sign * point.stationarity(y)[column]
+        held = (u <= barrier.floor) & (other_slope + own_slope >= 0)
+        return _Gaps(sides, column, sign, u, own_slope, bend, other_slope, held)
 
     def _scaled(self, point: Point, hessian: Sparse, y: Array, near: _Gaps | None) -> _Scaled:
         """The second-order model, with a unit diagonal, rows of norm 1 and a right side near 1."""
@@ -148,7 +148,7 @@ class Refinement:
             col[near.column] = np.where(near.held, 0.0, np.sqrt(near.u) / np.sqrt(total))
             added[near.column] = np.where(near.held, 1.0, near.bend / total)
             gradient = gradient.copy()
-            gradient[near.column] += near.sign * near.pull
+            gradient[near.column] += near.sign * near.own_slope
         slopes, is_active = (
             slopes * self._kept[pattern.row],
             (rows.equality | (y != 0))[pattern.row],
@@ -161,7 +161,7 @@ class Refinement:
         slopes *= row[pattern.row]
         leverage = accumulate(pattern.col, slopes * slopes * is_active, len(col))
 
-        h, compliance = self._targets(point, near)
+        h, inverse_penalty = self._targets(point, near)
         gradient, h = gradient * col, np.where(self._kept & (norms > 0), h * row, 0.0)
         size = max(largest(abs(gradient)), largest(abs(rows.project(h)))) or 1.0
         h = h / size - (rows.inequality & (norms == 0))
@@ -172,7 +172,7 @@ class Refinement:
             h,
             rows,
             y / (row * size),
-            compliance,
+            inverse_penalty,
             self._model.operator is None,
         )
         return _Scaled(qp, col * size, row * size, leverage)
@@ -183,8 +183,8 @@ class Refinement:
         One that has none is as free as the others in its active rows, or else as the freest.
         """
         flat, (pattern, slopes) = ~np.isfinite(col), active
-        forces = abs(point.gradient) + active.transposed_times(abs(y))
-        col = np.where(flat, 0.0, np.minimum(col, _FREEST * np.sqrt(self._lengths / forces)))
+        terms = abs(point.gradient) + active.transposed_times(abs(y))
+        col = np.where(flat, 0.0, np.minimum(col, _FREEST * np.sqrt(self._lengths / terms)))
         if not flat.any():
             return col
         others = self._model.rows.uniform(pattern.row_max(slopes * col[pattern.col]))
@@ -194,7 +194,7 @@ class Refinement:
         return col + flat * np.minimum(np.where(matched, matched, np.inf), freest)
 
     def _targets(self, point: Point, near: _Gaps | None) -> tuple[Array, Array]:
-        """The rows' values and compliances. Gaps shrink by a factor in a step, not by an amount,
+        """The rows' values and inverse penalties. A step shrinks gaps by a factor, not an amount,
         so an equality that nearly all of them have to leave is taken in its logarithm."""
         h, equality = point.h, self._model.rows.equality
         if near is None or not equality.any():
@@ -216,10 +216,12 @@ class Refinement:
         leverage = self._scaled(point, hessian, y, near).leverage
         stiffness, entropic = self._resistance(point, hessian, leverage, near)
         total = stiffness * near.u + entropic + near.bend
-        relative = np.where(near.held, 0.0, -(near.force + near.pull) / total)
+        relative = np.where(near.held, 0.0, -(near.other_slope + near.own_slope) / total)
         if not (bent := abs(relative) > _STRAIGHT).any():
             return None
-        z, gaps = self._bent(point.z, gaps, near, bent, near.force, (stiffness, entropic), relative)
+        z, gaps = self._bent(
+            point.z, gaps, near, bent, near.other_slope, (stiffness, entropic), relative
+        )
         moved = self._smooth.at(z)
         return (moved, gaps) if self._is_inside(moved) else None
 
@@ -253,9 +255,9 @@ class Refinement:
         if not bent.any():
             return self._floored(z, gaps)
         stiffness, entropic = self._resistance(point, point.hessian(y), leverage, near)
-        force = -near.pull - relative * (stiffness * near.u + entropic + near.bend)
+        other_slope = -near.own_slope - relative * (stiffness * near.u + entropic + near.bend)
         return self._floored(
-            *self._bent(z, gaps, near, bent, force, (stiffness, entropic), relative)
+            *self._bent(z, gaps, near, bent, other_slope, (stiffness, entropic), relative)
         )
 
     def _floored(self, z: Array, gaps: Array) -> Position:
@@ -268,16 +270,16 @@ class Refinement:
         gaps: Array,
         near: _Gaps,
         which: Array,
-        force: Array,
+        other_slope: Array,
         resistance: tuple[Array, Array],
         relative: Array,
     ) -> Position:
-        """With some gaps moved to where the distance and their `resistance` balance the force."""
+        """With some gaps moved to where the distance and their `resistance` balance the rest."""
         assert self._term
         sides, u, relative = near.sides[which], near.u[which], relative[which]
         guess = u * (1 + abs(relative)) ** np.sign(relative)
         stiffness, entropic = (part[which] for part in resistance)
-        values = self._term.balanced(sides, u, force[which], stiffness, entropic, guess)
+        values = self._term.balanced(sides, u, other_slope[which], stiffness, entropic, guess)
         return self._term.barrier.placed(z, gaps, sides, values)
 
     def _resistance(
@@ -301,7 +303,7 @@ class Refinement:
         terms = abs(point.gradient) + jacobian.transposed_times(abs(y))
         least = _VANISHING * largest(terms * lengths) / lengths
         if near:
-            residual[near.column] = np.where(near.held, 0.0, near.force + near.pull)
+            residual[near.column] = np.where(near.held, 0.0, near.other_slope + near.own_slope)
             sizes[near.column] = abs(point.z[near.column])
             least[near.column] = near.bend  # a residual over this is a gap's relative error
         terms += least + hessian.absolute().times(abs(point.z))

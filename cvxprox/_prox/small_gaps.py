@@ -27,11 +27,13 @@ def resolved(term: GapTerm, found: Iterate) -> tuple[Point, Array, bool]:
     small = (gaps < _SMALL * barrier.length).nonzero()[0]
     column, length = barrier.sides.column[small], barrier.length[small]
     for _ in range(_ROUNDS if len(small) else 0):
-        u, force = gaps[small], barrier.sides.sign[small] * point.stationarity(y)[column]
+        u, other_slope = gaps[small], barrier.sides.sign[small] * point.stationarity(y)[column]
         bending = (point.hessian(y).absolute().times(point.lengths) / point.lengths)[column]
         natural = steepest(point) / length**2
         ordinary = np.minimum(bending, natural)
-        values = term.balanced(small, u, force, ordinary + natural, (bending - ordinary) * u, u)
+        values = term.balanced(
+            small, u, other_slope, ordinary + natural, (bending - ordinary) * u, u
+        )
         z, gaps = barrier.placed(point.z, gaps, small, np.minimum(values, length / 2))
         point = smooth.at(z)
         if largest(abs(gaps[small] / u - 1)) <= _SETTLED:

@@ -11,7 +11,7 @@ from .._reading.survey import MISSIGNED
 from .tolerances import CERTAIN, EPSILON, FAKED, ROUNDING, TILTED, UNCANCELLED
 
 _BALANCINGS = 300
-_TILTS = 10  # the margin on the largest tilt that a pull allows
+_TILTS = 10  # the margin on the largest tilt that a residual allows
 _FIRM = 0.3  # of the largest entry of a cone, from which another is no tilt of it
 
 
@@ -25,19 +25,19 @@ def proves_infeasible(qp: Quadratic, y: Array, units: Array, strictly: bool = Tr
     rows = qp.rows
     y = _balanced(qp, rows.project(y))
     excess, terms = float(qp.h @ y), rows.uniform(abs(qp.h)) * rows.uniform(abs(y))
-    pull = largest(abs(qp.jacobian.transposed_times(y)) * units)
-    pull_size = largest(qp.jacobian.absolute().transposed_times(abs(y)) * units)
+    residual = largest(abs(qp.jacobian.transposed_times(y)) * units)
+    residual_size = largest(qp.jacobian.absolute().transposed_times(abs(y)) * units)
     # No point within 1 / CERTAIN times the constraints' own reach is feasible.
-    reach = max(1.0, float(abs(qp.h) @ abs(y)) / pull_size) if pull_size else 1.0
+    reach = max(1.0, float(abs(qp.h) @ abs(y)) / residual_size) if residual_size else 1.0
     doubt = float(terms @ np.where(rows.curved & strictly, TILTED, FAKED))
-    doubt += _carried_by_tilts(qp, y, units, pull)
-    return excess > doubt and (pull + EPSILON * pull_size) * reach <= CERTAIN * excess
+    doubt += _carried_by_tilts(qp, y, units, residual)
+    return excess > doubt and (residual + EPSILON * residual_size) * reach <= CERTAIN * excess
 
 
 def _balanced(qp: Quadratic, y: Array) -> Array:
-    """y without the rows whose pull on some coordinate nothing cancels.
+    """y without the rows whose term on some coordinate nothing cancels.
 
-    That pull may be tiny and still be all that a far-away feasible point needs. In a true
+    That term may be tiny and still be all that a far-away feasible point needs. In a true
     certificate, such rows are only noise.
     """
     sizes, rows = qp.jacobian.absolute(), qp.rows
@@ -53,18 +53,18 @@ def _balanced(qp: Quadratic, y: Array) -> Array:
     return y
 
 
-def _carried_by_tilts(qp: Quadratic, y: Array, units: Array, pull: float) -> float:
+def _carried_by_tilts(qp: Quadratic, y: Array, units: Array, residual: float) -> float:
     """How much of h'y may rest on entries of curved cones that are zero in a true certificate.
 
     A cone such as |(u - 1, 2 w)| <= u + 1 lets the multiplier of w be the square root of the
-    `pull` that is left on u. Against a bound on w that is far enough away, it would prove anything.
+    `residual` that is left on u. Against a distant enough bound on w, it would prove anything.
     """
     rows, sizes = qp.rows, qp.jacobian.absolute()
     whole, spans = rows.uniform(abs(y)), sizes.times(units)
     firm = abs(y) * (abs(y) >= _FIRM * whole) * rows.curved
-    if not (firm_pull := largest(sizes.transposed_times(firm) * units)):
+    if not (firm_residual := largest(sizes.transposed_times(firm) * units)):
         return 0.0
-    tilt = min(_TILTS * np.sqrt(max(pull / firm_pull, EPSILON)), _FIRM)
+    tilt = min(_TILTS * np.sqrt(max(residual / firm_residual, EPSILON)), _FIRM)
     violated = (qp.h * y > 0) & (spans > 0) & ~rows.curved
     distance = largest(abs(qp.h[violated]) / spans[violated])
     return distance * float(spans @ (abs(y) * (abs(y) < tilt * whole)))

@@ -91,7 +91,7 @@ class _Rows(NamedTuple):
     noise: Array  # its rounding error
 
 
-class _Forces(NamedTuple):
+class _Columns(NamedTuple):
     slope: Array  # of the objective, without what the edge of a domain holds
     scale: Array  # of each entry of the Lagrangian's gradient
     noise: Array  # its rounding error
@@ -108,27 +108,27 @@ def measure(point: Point, y: Array) -> Measures:
 
     z_size, jacobian = abs(point.z), point.jacobian.absolute()
     rows = _row_scales(point, jacobian, z_size) if model.m else None
-    forces = _forces(point, abs(y), point.hessian(y).absolute(), jacobian, rows)
-    unexplained = abs(stationarity) - forces.noise
-    by_coordinate = unexplained / (forces.scale + _TINY)
+    columns = _column_scales(point, abs(y), point.hessian(y).absolute(), jacobian, rows)
+    unexplained = abs(stationarity) - columns.noise
+    by_coordinate = unexplained / (columns.scale + _TINY)
 
     local, distances = point.z - point.program.sizes.origin, point.distances
-    gap = abs(float(stationarity @ local)) - float(forces.noise @ distances)
+    gap = abs(float(stationarity @ local)) - float(columns.noise @ distances)
     gap = max(gap, largest(unexplained * distances))  # whose terms may cancel in that sum
-    by_row, gain, apart, curved_apart = y, 0.0, 0.0, 0.0
+    by_row, gain, natural, curved_natural = y, 0.0, 0.0, 0.0
     if rows:
         by_row = (abs(point.violation) - rows.noise) / rows.scale
         gain, slack_gap, hidden = _gaps(point, y, rows)
         gap = max(gap + slack_gap, hidden)
-        apart, curved_apart = _apart(point, y, rows, forces)
-    worth = max(value_scale(point), CANCELLED * float(forces.slope @ distances))
+        natural, curved_natural = _natural_residuals(point, y, rows, columns)
+    worth = max(value_scale(point), CANCELLED * float(columns.slope @ distances))
     gap, gain = gap / worth, gain / worth
     primal, dual = largest(by_row), largest(by_coordinate)
-    if not math.isfinite(primal + dual + gap + gain + apart + curved_apart):
+    if not math.isfinite(primal + dual + gap + gain + natural + curved_natural):
         return Measures(stationarity)
     # In a conic model the gap alone proves optimality.
-    complementarity = gap if model.recipe.conic and not model.operator else max(gap, apart)
-    error = max(primal, dual, gap, gain, apart, curved_apart)
+    complementarity = gap if model.recipe.conic and not model.operator else max(gap, natural)
+    error = max(primal, dual, gap, gain, natural, curved_natural)
     residuals = Residuals(primal, dual, complementarity)
     return Measures(stationarity, residuals, gain, error, by_coordinate, by_row)
 
@@ -154,14 +154,14 @@ def _row_scales(point: Point, jacobian: Sparse, z_size: Array) -> _Rows:
     )
 
 
-def _forces(
+def _column_scales(
     point: Point, y_size: Array, hessian: Sparse, jacobian: Sparse, rows: _Rows | None
-) -> _Forces:
+) -> _Columns:
     model, sizes, lengths = point.model, point.program.sizes, point.lengths
     slope = abs(point.gradient)
-    pulls = slope + jacobian.transposed_times(y_size) if rows else slope
+    first_order = slope + jacobian.transposed_times(y_size) if rows else slope
     curving = hessian.times(abs(point.z))
-    terms = pulls + curving
+    terms = first_order + curving
     noise = ROUNDING * terms
     held: Array | float = 0.0
     if len(model.open_domains):
@@ -169,11 +169,11 @@ def _forces(
         on_edges = np.zeros(model.m)
         on_edges[model.open_domains] = y_size[model.open_domains]
         held = jacobian.transposed_times(on_edges)
-        slope, pulls = np.maximum(slope - held, 0), np.maximum(pulls - 2 * held, 0)
+        slope, first_order = np.maximum(slope - held, 0), np.maximum(first_order - 2 * held, 0)
     bending = hessian.times(lengths)
     if not (point.program.term or model.operator or model.has_objective):
         # Every multiplier should be zero, and has nothing but itself to be small against.
-        return _Forces(slope, 1 / lengths, noise, 0.0)
+        return _Columns(slope, 1 / lengths, noise, 0.0)
     _observe(point, slope, bending)
     unit, steepest = sizes.objective or 1.0, largest(slope * lengths)
     if len(model.lifted) or not point.program.has_constant_hessian:
@@ -181,12 +181,12 @@ def _forces(
         noise = np.minimum(noise, most / lengths + ROUNDING * held)
 
     # Runaway multipliers cancel each other, and a pole curves without limit. Neither sets a scale.
-    own = np.maximum(pulls, np.maximum(bending, np.minimum(sizes.forces, bending / FAINTEST)))
+    own = np.maximum(first_order, np.maximum(bending, np.minimum(sizes.slopes, bending / FAINTEST)))
     if rows:  # a multiplier that should be zero is only small against the objective
         natural = max(unit, steepest) / (rows.norms + _TINY)
         own = np.maximum(own, jacobian.transposed_times(np.minimum(y_size / FAKED, natural)))
-    ceiling = np.maximum(unit, np.minimum(pulls * lengths, steepest)) / lengths
-    return _Forces(slope, np.minimum(own, ceiling), noise, steepest)
+    ceiling = np.maximum(unit, np.minimum(first_order * lengths, steepest)) / lengths
+    return _Columns(slope, np.minimum(own, ceiling), noise, steepest)
 
 
 def _gaps(point: Point, y: Array, rows: _Rows) -> tuple[float, float, float]:
@@ -198,11 +198,13 @@ def _gaps(point: Point, y: Array, rows: _Rows) -> tuple[float, float, float]:
     return max(abs(gain) - excused, 0.0), max(slack - excused, 0.0), hidden
 
 
-def _apart(point: Point, y: Array, rows: _Rows, forces: _Forces) -> tuple[float, float]:
+def _natural_residuals(
+    point: Point, y: Array, rows: _Rows, columns: _Columns
+) -> tuple[float, float]:
     """The lesser of each slack and its multiplier, for the inequalities and for the cones."""
     cone, h = point.model.rows, point.h
-    force = y * rows.norms / max(objective_unit(point), forces.steepest)
-    apart = largest(np.minimum(force, (-h - rows.noise) / rows.scale) * cone.inequality)
+    scaled = y * rows.norms / max(objective_unit(point), columns.steepest)
+    natural = largest(np.minimum(scaled, (-h - rows.noise) / rows.scale) * cone.inequality)
     if not cone.cones or (point.model.recipe.conic and point.model.is_large):
-        return apart, 0.0
-    return apart, largest(abs(force - cone.project(force + h / rows.scale))[cone.curved])
+        return natural, 0.0
+    return natural, largest(abs(scaled - cone.project(scaled + h / rows.scale))[cone.curved])

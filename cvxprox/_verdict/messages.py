@@ -31,7 +31,7 @@ def obstacle(last: Iterate) -> str:
     point, model, measures = last.point, last.point.model, last.measures
     if not len(measures.by_coordinate):
         return "The model has no finite derivatives here."
-    primal, dual, apart = astuple(last.residuals)
+    primal, dual, complementarity = astuple(last.residuals)
     if last.residuals.largest <= INACCURATE:
         judgement, moves, _ = last.found
         if objection := judgement.objection:
@@ -41,9 +41,9 @@ def obstacle(last: Iterate) -> str:
                 f"The model hardly determines {sized(point, moves)}, which a Newton step would "
                 f"still move by a share of {largest(moves):.0e}."
             )
-    if dual >= max(primal, apart) or not model.m:
+    if dual >= max(primal, complementarity) or not model.m:
         return f"The largest error is in the slope along {sized(point, measures.by_coordinate)}."
-    shares = measures.by_row if primal >= apart else np.nan_to_num(abs(last.y * point.h))
+    shares = measures.by_row if primal >= complementarity else np.nan_to_num(abs(last.y * point.h))
     row = int(shares.argmax())
     terms = point.jacobian.absolute().times(abs(point.z))[row]
     return (

@@ -152,9 +152,9 @@ def _drowned(error: BackwardError) -> Array:
     """The coordinates with a first-order term that is lost in rounding, unless a bound holds."""
     point, y, noise = error.point, abs(error.y), np.maximum(error.noise, abs(error.stationarity))
     faint, (pattern, values) = noise / CERTAIN, point.jacobian
-    pulls, slopes = abs(values * pattern.by_row(y)), abs(point.gradient)
+    of_rows, slopes = abs(values * pattern.by_row(y)), abs(point.gradient)
     drowned = (slopes > 0) & (slopes < faint)
-    drowned[pattern.col[(pulls > 0) & (pulls < faint[pattern.col])]] = True
+    drowned[pattern.col[(of_rows > 0) & (of_rows < faint[pattern.col])]] = True
     bounds = point.model.box.inequalities
     drowned[bounds.column[abs(bounds.slope) * y[bounds.row] > faint[bounds.column]]] = False
     return drowned

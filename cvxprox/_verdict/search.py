@@ -126,7 +126,7 @@ def fitted(point: Point, small: float, gradient: Array | None = None) -> Array |
     identity = Sparse.zeros(point.hessian(anchor).pattern).shifted(1.0)
     plain = Quadratic(identity, gradient, jacobian, 0 * norms, model.rows, anchor, 0 * norms)
     qp = scaling.apply(only_rows(plain, active))
-    qp = qp._replace(hessian=identity, compliance=np.full(model.m, _FIT))
+    qp = qp._replace(hessian=identity, inverse_penalty=np.full(model.m, _FIT))
     step = refine_penalized(newton_of(model), qp)
     if step is None:
         return None
@@ -198,8 +198,10 @@ def _pruned(judgement: Judgement) -> Judgement:
         terms = slopes.transposed_times(abs(y))
         if not (unbalanced := stationarity > np.maximum(judgement.noise, FAINTEST * terms)).any():
             break
-        pulls = slopes.values * abs(y)[pattern.row]
-        is_idle = unbalanced[pattern.col] & (pulls > 0) & (pulls <= 10 * stationarity[pattern.col])
+        of_rows = slopes.values * abs(y)[pattern.row]
+        is_idle = (
+            unbalanced[pattern.col] & (of_rows > 0) & (of_rows <= 10 * stationarity[pattern.col])
+        )
         if not is_idle.any():
             break
         y = y * (point.model.rows.uniform(accumulate(pattern.row, is_idle, len(y))) == 0)
@@ -221,8 +223,10 @@ def _reweighted(judgement: Judgement, tol: float = 0.0) -> Judgement | None:
     active = (model.rows.equality | (y > 0)) & (norms > 0) & ~is_bare
     scaling = Scaling(col, 1 / np.where(active, norms, 1.0), 1.0)
     qp = scaling.apply(only_rows(Quadratic.at(point, y), active))
-    compliance = finite(scaling.row / y) ** 2 * model.rows.inequality * (tol > 0)
-    qp = qp._replace(hessian=Sparse.zeros(qp.hessian.pattern).shifted(1.0), compliance=compliance)
+    inverse_penalty = finite(scaling.row / y) ** 2 * model.rows.inequality * (tol > 0)
+    qp = qp._replace(
+        hessian=Sparse.zeros(qp.hessian.pattern).shifted(1.0), inverse_penalty=inverse_penalty
+    )
     newton = newton_of(model)
     if not newton.factor(qp, active - 0.5, check=False):
         return None
@@ -327,7 +331,7 @@ class _Steps:
         col, row, _ = self._scaling
         while self._factor(point, y, v):
             if self.is_slow and self._was_inexact and not self._damping:
-                self._newton.sharpen()
+                self._newton.pivot()
             step = self._newton.solve(gradient * col, h * row, Step(0 * col, 0 * row))
             moves, self._was_inexact = abs(step.d) * col / self._lengths, not step.exact
             self.length = longest = largest(moves)

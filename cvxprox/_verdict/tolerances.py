@@ -12,5 +12,5 @@ BETTER = 1e-9  # by which two solves of one minimiser may differ
 CERTAIN = 1e-6  # the error that a certificate may have, against what it shows
 FAKED = 1e-12  # what a certificate shows, against its terms, that rounding could produce
 TILTED = 1e-6  # the same in a curved cone, where a tilt of y costs only its square
-UNCANCELLED = 0.1  # the share of a pull that is left when nothing cancels it
+UNCANCELLED = 0.1  # the share of a term that is left when nothing cancels it
 DIVERGED = 1e12  # growth of the iterates, against the start, that is taken for infinity

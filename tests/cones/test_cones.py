@@ -95,9 +95,9 @@ def test_the_face_is_the_derivative_of_the_projection(name):
         Rows(np.zeros(60 * size, bool), [cone]),
         np.random.default_rng(4).normal(size=(2, 60 * size)),
     )
-    directions, compliance = rows.face(v)
+    directions, inverse_penalty = rows.face(v)
     R = directions.to_scipy().toarray()
-    predicted = R.T @ np.linalg.solve(R @ R.T + np.diag(compliance), R @ move)
+    predicted = R.T @ np.linalg.solve(R @ R.T + np.diag(inverse_penalty), R @ move)
     measured = (rows.project(v + 1e-6 * move) - rows.project(v - 1e-6 * move)) / 2e-6
     assert predicted == pytest.approx(measured, abs=1e-5)
 
@@ -109,8 +109,8 @@ def test_faces_are_finite_at_any_scale(name):
     t = random.integers(-1, 2, 3000 * size) * 10 ** random.uniform(-15, 15, 3000 * size)
     face = cone.face(t)
     assert np.isfinite(face.values).all()
-    assert (face.compliance >= 0).all()
-    assert np.isfinite(face.compliance).all()
+    assert (face.inverse_penalty >= 0).all()
+    assert np.isfinite(face.inverse_penalty).all()
 
 
 def test_rows_of_mixed_kinds():
@@ -138,11 +138,11 @@ class TestSymmetricCones:
         self.ds = 9 * random.normal(size=sum(sizes))
 
     def scaling(self, s, y):
-        row, col, values, compliance = self.cone.scaling(s, y)
+        row, col, values, inverse_penalty = self.cone.scaling(s, y)
         rotation = np.zeros((len(s), len(s)))
         rotation[row, col] = values
         assert rotation @ rotation.T == pytest.approx(np.eye(len(s)), abs=1e-12)
-        return rotation.T @ (compliance[:, None] * rotation)
+        return rotation.T @ (inverse_penalty[:, None] * rotation)
 
     def test_the_scaling_takes_y_to_s_and_their_inverses_back(self):
         scaling = self.scaling(self.s, self.y)

@@ -239,9 +239,9 @@ def _optimal_start(session: Session, start: Start, best: Iterate) -> Iterate | N
         if not abs(value - best.point.value) <= INACCURATE * value_scale(best.point):
             return None
         qp = Quadratic.at(best.point, y)
-        pull = model.multiplicity * objective_unit(best.point)
+        weights = model.multiplicity * objective_unit(best.point)
         qp = qp._replace(
-            hessian=qp.hessian.shifted(pull), gradient=qp.gradient + pull * (best.z - z)
+            hessian=qp.hessian.shifted(weights), gradient=qp.gradient + weights * (best.z - z)
         )
         outcome, step = session.conic.solve(qp, 1e-11)
         if outcome is not Outcome.SOLVED:

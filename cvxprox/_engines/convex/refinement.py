@@ -60,7 +60,7 @@ def purified(session: Session, answer: Iterate) -> Iterate | None:
     """
     (qp, scaling), newton = _local(answer), session.newton
     y, signed = qp.anchor, qp.rows.inequality
-    step, face = Step(0 * answer.z, y), signed & (qp.pointer(Step(0 * answer.z, y)) > 0)
+    step, face = Step(0 * answer.z, y), signed & (qp.shifted_multipliers(Step(0 * answer.z, y)) > 0)
     for _ in range(ROUNDS):
         if not newton.factor(qp, face - 0.5, check=False):
             return None
@@ -76,8 +76,8 @@ def purified(session: Session, answer: Iterate) -> Iterate | None:
         return None
     # Where the face is in doubt, an interior step corrects the residuals and keeps the gap.
     is_soft = signed & (y > 0) & (y < -_PLAIN * qp.h)
-    compliance = np.where(is_soft, -qp.h / y, 0.0)
-    if not newton.factor(qp._replace(compliance=compliance), y, check=False):
+    inverse_penalty = np.where(is_soft, -qp.h / y, 0.0)
+    if not newton.factor(qp._replace(inverse_penalty=inverse_penalty), y, check=False):
         return None
     stationarity = qp.gradient + qp.jacobian.transposed_times(y)
     d, dy, _ = newton.solve(stationarity, qp.h * ~is_soft, Step(0 * answer.z, 0 * y))
@@ -132,7 +132,7 @@ def iteratively_refined(session: Session, iterate: Iterate) -> Iterator[Iterate]
 def _refined(session: Session, iterate: Iterate) -> Iterate:
     """Solves for the error that is left, scaled up to where the conic solver can see it.
 
-    Rows that are plainly active become equalities, and their multipliers' pull is taken off the
+    Rows that are plainly active become equalities, and their multipliers' term is taken off the
     gradient. This is the iterative refinement of Gleixner, Steffy and Wolter (2016).
     """
     qp, scaling = _local(iterate)
@@ -158,7 +158,9 @@ def proximal_steps(session: Session, iterate: Iterate) -> Iterator[Iterate]:
     for weight in _PROXIMAL_WEIGHTS:
         session.conic.check_time()
         qp, scaling = _local(iterate)
-        qp = qp._replace(hessian=qp.hessian.shifted(weight), compliance=np.full(len(qp.h), weight))
+        qp = qp._replace(
+            hessian=qp.hessian.shifted(weight), inverse_penalty=np.full(len(qp.h), weight)
+        )
         is_owed = qp.rows.cones or session.conic.is_named
         step = None if is_owed else refine_penalized(session.newton, qp)
         session.conic.subproblems += step is not None

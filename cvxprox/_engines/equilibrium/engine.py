@@ -147,7 +147,7 @@ class Equilibrium:
     def run(self, iterate: Iterate) -> Iterator[Iterate]:
         first = iterate
         self._units = first.point.units
-        self._force = objective_unit(first.point) / _extent(first.point)
+        self._map_size = objective_unit(first.point) / _extent(first.point)
         self._least, failures, idle = iterate.error, 0, 0
         for k in count(1):
             following = self._proximal_step(iterate, 0.5 / k**1.1)
@@ -176,15 +176,15 @@ class Equilibrium:
         growth = _extent(iterate.point) / _extent(first.point)
         if growth < _FAR:
             return False
-        size = max(float(np.linalg.norm(first.point.gradient * first.point.units)), self._force)
+        size = max(float(np.linalg.norm(first.point.gradient * first.point.units)), self._map_size)
         return growth > DIVERGED or self._noise(iterate) > _DROWNED * size
 
     def _proximal_step(self, centre: Iterate, relative_error: float) -> Iterate | None:
         """Newton steps on 0 in T(u) + weight * (u - centre)."""
         model = self.session.model
         units, length = centre.point.units, _extent(centre.point)
-        force = min(self._force, objective_unit(centre.point) / length)
-        size = max(largest(abs(centre.point.gradient) * units), force / 100) * length
+        map_size = min(self._map_size, objective_unit(centre.point) / length)
+        size = max(largest(abs(centre.point.gradient) * units), map_size / 100) * length
         metric = np.maximum(model.multiplicity, 1e-6) * size / (length * units) ** 2
         iterate, before = centre, np.inf
         # Newton's method overshoots towards a pole, and then only doubles its gap at each step.
@@ -198,11 +198,11 @@ class Equilibrium:
             iterate, whole = found
             iterate.step_size = length**2 / (size * self.weight)
             whole = whole and not iterate.y[poles].any()
-            pull = self.weight * metric * (iterate.z - centre.z) * units
-            error = float(np.linalg.norm(iterate.stationarity * units + pull))
+            proximal = self.weight * metric * (iterate.z - centre.z) * units
+            error = float(np.linalg.norm(iterate.stationarity * units + proximal))
             if iterate.error <= max(self._least / 2, self.session.tol):
                 return iterate
-            if whole and error <= relative_error * np.linalg.norm(pull) + self._noise(iterate):
+            if whole and error <= relative_error * np.linalg.norm(proximal) + self._noise(iterate):
                 return iterate
             setbacks -= not (whole and error < 0.7 * before)
             if not (setbacks and error < 2 * before):

@@ -69,12 +69,12 @@ def _first_share(barrier: BarrierProblem) -> float:
 
     That of curved rows may even fall without limit, as a path moves away from its obstacles.
     """
-    pull = float(abs(barrier.gradient(barrier.start)).sum())
-    if not pull:
+    slope = float(abs(barrier.gradient(barrier.start)).sum())
+    if not slope:
         return 1.0
     curved = barrier.curved | barrier.start.model.rows.curved
     slacks, bends = (max(int(rows.sum()), 1) for rows in (barrier.slack, curved))
-    return min(1.0, math.sqrt(pull / slacks), _FEW * pull / bends)
+    return min(1.0, math.sqrt(slope / slacks), _FEW * slope / bends)
 
 
 class InteriorSteps:
@@ -156,8 +156,8 @@ class InteriorSteps:
 
     def _has_run_away(self) -> bool:
         """Whether the inequalities' multipliers have, as they do where those leave no interior."""
-        pull = largest(abs(self._state.y) * self._barrier.slack)
-        return pull > _RUNAWAY or min(pull, self._stepper.shift) > _WILD
+        most = largest(abs(self._state.y) * self._barrier.slack)
+        return most > _RUNAWAY or min(most, self._stepper.shift) > _WILD
 
     def _step(self) -> float:
         """Moves on if it can, and returns the step's length."""

@@ -17,9 +17,9 @@ _CURVED_SHARE = 0.9  # any nearer to a curved boundary, the next steps could onl
 
 
 class Rotation(NamedTuple):
-    """An orthogonal R, in whose rows s / y is the diagonal `compliance`, and the matrix R J."""
+    """An orthogonal R, in whose rows s / y is the diagonal `inverse_penalty`, and R J."""
 
-    compliance: Array
+    inverse_penalty: Array
     jacobian: Sparse
     matrix: Sparse | None = None  # where there is no cone, R is the identity
 
@@ -85,17 +85,17 @@ class Slacks:
         return self.weights * self.mapped(s, lambda v: mu / v)
 
     def rotation(self, s: Array, y: Array, jacobian: Sparse) -> Rotation:
-        compliance = np.where(self.single, s / y, 0.0)
+        inverse_penalty = np.where(self.single, s / y, 0.0)
         if not self.cones:
-            return Rotation(compliance, jacobian)
+            return Rotation(inverse_penalty, jacobian)
         parts = [(self._flat, Face.pinning(np.arange(len(self._flat))))]
         for cone in self.cones:
             parts.append((cone.rows, face := cone.scaling(s[cone.rows], y[cone.rows])))
-            compliance[cone.rows] = face.compliance
+            inverse_penalty[cone.rows] = face.inverse_penalty
         values = np.concatenate([face.values for _, face in parts])
         if self._layout is None:
             row, col = np.hstack([(rows[face.row], rows[face.col]) for rows, face in parts])
             pattern, landing = Pattern.of(row, col, (len(s),) * 2)
             self._layout = pattern, landing.argsort()
         matrix = Sparse(self._layout[0], values[self._layout[1]])
-        return Rotation(compliance, self._product(matrix, jacobian), matrix)
+        return Rotation(inverse_penalty, self._product(matrix, jacobian), matrix)

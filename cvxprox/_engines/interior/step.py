@@ -48,11 +48,11 @@ class Stepper:
             return False
         self._hessian, self._softness = hessian, softness
         self._rotation = barrier.slacks.rotation(state.s, state.y, jacobian)
-        jacobian, compliance = self._rotation.jacobian, self._rotation.compliance
-        compliance = compliance + ~barrier.used + softness
+        jacobian, inverse_penalty = self._rotation.jacobian, self._rotation.inverse_penalty
+        inverse_penalty = inverse_penalty + ~barrier.used + softness
         shift = self.shift / _DECAY if self._easy < _EASY else 0.0
         shift = max(shift * (shift > _LEAST_SHIFT), self._floor)
-        self._system.prepare(hessian.shifted(barrier.fixed + 0.0), jacobian, compliance, shift)
+        self._system.prepare(hessian.shifted(barrier.fixed + 0.0), jacobian, inverse_penalty, shift)
         self._easy += 1
         while shift < _MOST_SHIFT:
             self._conic.check_time()
@@ -83,7 +83,7 @@ class Stepper:
             # The rows ask for that length, and a larger r would only inflate their multipliers.
             self._floor = min(self._floor, last_floor)
         elif share < _CUT and size:
-            entropy = self._rotation.times(ds) ** 2 / self._rotation.compliance
+            entropy = self._rotation.times(ds) ** 2 / self._rotation.inverse_penalty
             curvature = dz @ self._hessian.times(dz) + entropy[self._barrier.slack].sum()
             curvature = curvature / (dz @ dz) + self.shift
             self._floor = self.shift + max(curvature, _LEAST_SHIFT) / max(share, 0.01)
@@ -93,11 +93,14 @@ class Stepper:
 
     def solve(self, stationarity: Array, to_centre: Array, residual: Array) -> Direction:
         """The step that cancels the two residuals, and has ds + (s / y) dy = `to_centre`."""
-        rotation, compliance = self._rotation, self._rotation.compliance
+        rotation, inverse_penalty = self._rotation, self._rotation.inverse_penalty
         to_centre, residual = rotation.times(to_centre), rotation.times(residual)
         both = self._system.solve(-np.concatenate([stationarity, residual + to_centre]))
         dz, dy = both[: len(stationarity)], both[len(stationarity) :]
         # Each formula is the one without cancellation on its side.
         by_rows = self._softness * dy - residual - rotation.jacobian.times(dz)
-        ds = np.where(compliance < 1, to_centre - compliance * dy, by_rows) * self._barrier.slack
+        ds = (
+            np.where(inverse_penalty < 1, to_centre - inverse_penalty * dy, by_rows)
+            * self._barrier.slack
+        )
         return Direction(dz, rotation.undone(ds), rotation.undone(dy))

@@ -105,17 +105,17 @@ class CentralPath:
         def direction(changes: Array) -> _Move:
             """The one that changes each product of a gap and its price by so much."""
             ta, tp, tq = np.split(changes, self._cuts)
-            pushes, pulls = (
+            by_bounds, by_kinks = (
                 ta / a - of_bounds * off_bounds,
                 of_kinks * (off_kinks - tp / zp + tq / zq),
             )
-            right = accumulate(bounded, signs * pushes, len(x)) - dual
-            right[kinked] -= pulls
+            right = accumulate(bounded, signs * by_bounds, len(x)) - dual
+            right[kinked] -= by_kinks
             dy = solve(system.times(right / stiffness) + primal)
             dx = (right - system.transposed_times(dy)) / stiffness
-            da, dzq = signs * dx[bounded], of_kinks * dx[kinked] + pulls
+            da, dzq = signs * dx[bounded], of_kinks * dx[kinked] + by_kinks
             dgaps = [da + off_bounds, (tp + p * dzq) / zp, (tq - q * dzq) / zq]
-            dprices = [pushes - of_bounds * da, -dzq, dzq]
+            dprices = [by_bounds - of_bounds * da, -dzq, dzq]
             return _Move(dx, dy, np.concatenate(dgaps), np.concatenate(dprices))
 
         move = direction(-gaps * prices)

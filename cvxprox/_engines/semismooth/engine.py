@@ -56,7 +56,7 @@ class Semismooth:
         if reason := self._drawback():
             raise Unread(reason)
         self._rows, self._columns = self.system.scales
-        self._length, self._force = self._sizes()
+        self._length, self._dual_size = self._sizes()
         self.steps = 0
 
     def _drawback(self) -> str | None:
@@ -90,11 +90,11 @@ class Semismooth:
             (splitting.cost / scale)[curved] / splitting.curvature[curved]
         )
         length = length or 1.0
-        forces = abs(splitting.cost) + splitting.curvature * scale * length
+        gradients = abs(splitting.cost) + splitting.curvature * scale * length
         for places, piece in zip(splitting.places, splitting.pieces, strict=True):
             if isinstance(piece, Kink):
-                forces[places] += np.nan_to_num(piece.slopes, posinf=0)
-        return length, _typical(forces * scale) or 1.0
+                gradients[places] += np.nan_to_num(piece.slopes, posinf=0)
+        return length, _typical(gradients * scale) or 1.0
 
     def run(self, z: Array | None, prices: Array | None) -> Iterator[Iterate]:
         """Yields the points that are accurate, and ends where it stalls."""
@@ -153,7 +153,7 @@ class Semismooth:
 
     def _predicted(self, x: Array) -> Array:
         """After a Newton step on the face of the last solution."""
-        splitting, system, ratio = self._splitting, self.system, self._length / self._force
+        splitting, system, ratio = self._splitting, self.system, self._length / self._dual_size
         short, gradient = _SHORT * ratio * self._columns, system.transposed_times(self.prices)
         image = splitting.prox(x, short, gradient)
         if image.slope.others:
@@ -167,7 +167,9 @@ class Semismooth:
 
     def _by_central_path(self) -> Array:
         sizes = self._length * np.sqrt(self._columns), self._length / np.sqrt(self._rows)
-        path = CentralPath(self._splitting, self.system, Units(*sizes, self._length * self._force))
+        path = CentralPath(
+            self._splitting, self.system, Units(*sizes, self._length * self._dual_size)
+        )
         x, self.prices, error = path.end()
         if not error <= INACCURATE:
             raise Unread("it may have no solution")
@@ -178,7 +180,7 @@ class Semismooth:
     ) -> tuple[Image, Array, float, float]:
         """The next x, A'y for the next multipliers, and the relative residuals."""
         splitting, system, rows, columns = self._splitting, self.system, self._rows, self._columns
-        ratio = self._length / self._force
+        ratio = self._length / self._dual_size
         steps, damping = step * ratio * columns, _DUAL_WEIGHT * ratio / dual_step / rows
         anchor, before = self.prices, np.inf
         gradient = system.transposed_times(anchor)
@@ -189,9 +191,9 @@ class Semismooth:
             slope = violation - damping * (self.prices - anchor)
             move = (image.x - centre) / np.sqrt(columns)
             length = max(_norm(image.x / np.sqrt(columns)), _norm(splitting.offset * np.sqrt(rows)))
-            force = max(_norm(gradient * np.sqrt(columns)), self._force)
+            dual_size = max(_norm(gradient * np.sqrt(columns)), self._dual_size)
             primal = _norm(violation * np.sqrt(rows)) / (length or 1.0)
-            dual, error = _norm(move) / (step * ratio * force), _norm(slope * np.sqrt(rows))
+            dual, error = _norm(move) / (step * ratio * dual_size), _norm(slope * np.sqrt(rows))
             moved = _norm(move) / np.sqrt(step) + _norm((violation - slope) * np.sqrt(rows))
             is_rounding = before / 2 < error <= length * _NOISE * step
             is_close = error <= max(_INEXACT * moved, length * target / 10) or is_rounding
@@ -204,10 +206,10 @@ class Semismooth:
                 slope,
                 min(_FORCING, primal ** (0.2 if step < _LONGEST else 0.7)),
             )
-            pull = system.transposed_times(d)
+            change = system.transposed_times(d)
             rest = (splitting.offset - damping * (self.prices - anchor)) @ d, (damping * d) @ d
-            t, image = self._search(centre, steps, (gradient, pull), float(slope @ d), rest)
-            self.prices, gradient = self.prices + t * d, gradient + t * pull
+            t, image = self._search(centre, steps, (gradient, change), float(slope @ d), rest)
+            self.prices, gradient = self.prices + t * d, gradient + t * change
             self.steps += 1
         return image, gradient, primal, dual
 
@@ -220,10 +222,10 @@ class Semismooth:
         rest: tuple[Any, Any],
     ) -> tuple[float, Image]:
         """Near a root of the slope along a line, which falls from `first`."""
-        (gradient, pull), low, high, t = line, (0.0, first), None, 1.0
+        (gradient, change), low, high, t = line, (0.0, first), None, 1.0
         for _ in range(_SEARCHES):
-            image, taken = self._splitting.prox(centre, steps, gradient + t * pull), t
-            slope = float(image.x @ pull) + rest[0] - t * rest[1]
+            image, taken = self._splitting.prox(centre, steps, gradient + t * change), t
+            slope = float(image.x @ change) + rest[0] - t * rest[1]
             if abs(slope) <= 0.2 * first or (high is None and slope >= 0) or not first > 0:
                 break
             low, high = (low, (t, slope)) if not slope > 0 else ((t, slope), high)
@@ -243,7 +245,7 @@ class Semismooth:
         is_capped = -stationarity[column] * np.sign(slope) > CANCELLED * abs(point.gradient[column])
         is_capped &= np.isin(row, point.model.open_domains)
         y[row[is_capped]] = (-stationarity[column] / slope)[is_capped]
-        return Iterate(point, y, step * self._length / self._force)
+        return Iterate(point, y, step * self._length / self._dual_size)
 
 
 def _norm(vector: Array) -> float:

@@ -166,8 +166,8 @@ class Splitting:
         z[column[is_held]] = limit[is_held]
         for k, (places, piece) in enumerate(zip(self.places, self.pieces, strict=True)):
             if isinstance(piece, Kink):  # whose slope a bound may have changed, or rounding
-                u, pull = x[places], -(gradient + self.cost + self.curvature * x)[places]
-                inside = np.clip(pull, 0, piece.slopes)
+                u, needed = x[places], -(gradient + self.cost + self.curvature * x)[places]
+                inside = np.clip(needed, 0, piece.slopes)
                 slopes[k] = np.where(
                     (u > 0) & (piece.slopes < np.inf), piece.slopes, inside * (u >= 0)
                 )

@@ -58,7 +58,7 @@ def sparser(session: Session, qp: Quadratic, certificate: Array, units: Array) -
     scaling = Scaling.natural(plain, units)
     scaled = scaling.apply(plain)
     norms = qp.rows.uniform(scaled.jacobian.row_norms())
-    least_squares = scaled._replace(compliance=np.where(norms, norms, 1.0) ** 2)
+    least_squares = scaled._replace(inverse_penalty=np.where(norms, norms, 1.0) ** 2)
     outcome, step = next(session.conic.attempts(least_squares, 1e-12))
     y = scaling.undo(step).y
     found = outcome is Outcome.SOLVED and proves_infeasible(qp, y, units)

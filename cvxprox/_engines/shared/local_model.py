@@ -44,23 +44,23 @@ def local_model(iterate: Iterate, weight: float, softness: float, tol: float) ->
     """
     point, y, model = iterate.point, iterate.y, iterate.point.model
     qp, lengths = Quadratic.at(point, y), point.lengths
-    slope, pull = slope_at(point, lengths, floor=1e-2), 0.0
+    slope, dual_size = slope_at(point, lengths, floor=1e-2), 0.0
     if not model.quadratic:
-        pulls = qp.jacobian.absolute().transposed_times(abs(y) * ~model.linear)
-        pull = max(largest(pulls * lengths), largest(abs(y * point.violation)))
+        of_rows = qp.jacobian.absolute().transposed_times(abs(y) * ~model.linear)
+        dual_size = max(largest(of_rows * lengths), largest(abs(y * point.violation)))
     lengths = _stretched(point, qp, slope)
-    scaling = Scaling.of(qp, lengths, max(slope, 1e-2 * pull))
+    scaling = Scaling.of(qp, lengths, max(slope, 1e-2 * dual_size))
     if not model.quadratic:
         scaling = scaling.within_reach(point)
     qp = scaling.apply(_inside_domains(qp, iterate, tol))
-    compliance = qp.compliance
+    inverse_penalty = qp.inverse_penalty
     if not model.quadratic:
         violation = min(largest(abs(point.violation) * scaling.row), 1.0)
         softness *= violation / max(1.0, largest(abs(qp.anchor)))
-        compliance = max(softness, _STIFFEST) * ~model.linear
+        inverse_penalty = max(softness, _STIFFEST) * ~model.linear
     hessian = qp.hessian.shifted(weight * slope / scaling.size * (scaling.col / lengths) ** 2)
-    qp = qp._replace(hessian=hessian, compliance=compliance)
-    return Local(qp, scaling, pull / slope, 1 / (weight * slope) if weight else np.inf)
+    qp = qp._replace(hessian=hessian, inverse_penalty=inverse_penalty)
+    return Local(qp, scaling, dual_size / slope, 1 / (weight * slope) if weight else np.inf)
 
 
 def _stretched(point: Point, qp: Quadratic, slope: float) -> Array:
@@ -69,8 +69,8 @@ def _stretched(point: Point, qp: Quadratic, slope: float) -> Array:
     if slope * _FAINT <= objective_unit(point):
         return lengths
     curvature = abs(qp.hessian.values[qp.hessian.pattern.diagonal])
-    forces = abs(qp.gradient) + qp.jacobian.absolute().transposed_times(abs(qp.anchor))
-    own = np.maximum(forces + curvature * lengths, point.program.sizes.forces) * lengths
+    terms = abs(qp.gradient) + qp.jacobian.absolute().transposed_times(abs(qp.anchor))
+    own = np.maximum(terms + curvature * lengths, point.program.sizes.slopes) * lengths
     return lengths * np.sqrt(np.where(curvature > 0, np.maximum(_FAINT * slope / own, 1.0), 1.0))
 
 

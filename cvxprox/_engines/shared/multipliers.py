@@ -13,8 +13,8 @@ from ..._verdict.measures import objective_unit
 from ..._verdict.residuals import Iterate
 from .session import Session
 
-_STIFFNESS = (1.0, 1e3)  # of the pull back to the point; a stiffer one counts fewer rows as active
-_SOFT = 1e-9  # the compliance that lets a point be infeasible
+_STIFFNESS = (1.0, 1e3)  # of the proximal term; a stiffer one counts fewer rows as active
+_SOFT = 1e-9  # the inverse penalty that lets a point be infeasible
 
 
 def fit_multipliers(session: Session, point: Point) -> Iterate:
@@ -33,8 +33,8 @@ def _fit(session: Session, iterate: Iterate, stiffness: float) -> Iterate:
     qp = qp._replace(hessian=Sparse.zeros(model.tape.curvature.pattern), symmetric=True)
     scaling = Scaling.of(qp, lengths, size)
     qp = scaling.apply(qp)
-    pull = np.where(model.multiplicity, stiffness, _SOFT)
-    qp = qp._replace(hessian=qp.hessian.shifted(pull), compliance=np.full(model.m, _SOFT))
+    weights = np.where(model.multiplicity, stiffness, _SOFT)
+    qp = qp._replace(hessian=qp.hessian.shifted(weights), inverse_penalty=np.full(model.m, _SOFT))
     outcome, step = session.conic.solve(qp, 1e-11)
     if outcome is not Outcome.SOLVED:
         raise cp.SolverError("Clarabel and SCS failed to fit multipliers.")

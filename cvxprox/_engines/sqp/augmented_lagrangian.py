@@ -35,7 +35,7 @@ def augmented_lagrangian(session: Session, stuck: Iterate) -> Iterator[Iterate]:
     own = np.setdiff1d(np.arange(model.n), model.slacks)
     if (len(own), model.m) != (session.model.n, session.model.m):
         return
-    z, y, pull = np.zeros(model.n), np.zeros(model.m), np.zeros(model.n)
+    z, y, linear_term = np.zeros(model.n), np.zeros(model.m), np.zeros(model.n)
     z[own] = stuck.z
     # A penalty of 1 matches the objective's slope at a violation of one row norm.
     entries = np.isin(model.jacobian.col, model.slacks)
@@ -44,7 +44,7 @@ def augmented_lagrangian(session: Session, stuck: Iterate) -> Iterator[Iterate]:
     unit[model.jacobian.col[entries]] = np.where(norms, norms, 1.0) ** -2
     unit *= slope_at(stuck.point, stuck.point.lengths, floor=1.0)
     for step_size in _STEPS:
-        program = relaxed.program.with_term(QuadraticTerm(step_size * unit, 0 * z, pull))
+        program = relaxed.program.with_term(QuadraticTerm(step_size * unit, 0 * z, linear_term))
         best = Iterate(program.at(z), y)
         try:
             with local_failures_ignored():
@@ -61,4 +61,4 @@ def augmented_lagrangian(session: Session, stuck: Iterate) -> Iterator[Iterate]:
         yield Iterate(session.program.at(z[own]), y, step_size)
         if best.error > _UNSOLVED and step_size > _STEPS[2]:
             return
-        pull = pull + step_size * unit * z
+        linear_term = linear_term + step_size * unit * z

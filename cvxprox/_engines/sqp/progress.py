@@ -6,7 +6,7 @@ from ..._verdict.measures import value_scale
 from ..._verdict.residuals import Iterate
 from ..._verdict.tolerances import INACCURATE
 
-OVERWHELMED = 1e4  # the pull of multipliers that have run away, relative to the objective's
+OVERWHELMED = 1e4  # the term of multipliers that have run away, relative to the objective's
 
 _PATIENCE = 20  # iterations without progress
 _RUNAWAY_PATIENCE = 4  # the same, while the multipliers overwhelm the objective
@@ -31,7 +31,7 @@ class Progress:
         return min(self._least, self._first.error)
 
     def record(self, iterate: Iterate, dominance: float) -> None:
-        """`dominance` is the size of the multipliers' pull, relative to the objective's."""
+        """`dominance` is the size of the multipliers' term, relative to the objective's."""
         violation, value = iterate.residuals.primal, iterate.point.value
         self._least = min(self._least, iterate.error)
         self._idle += 1

@@ -70,7 +70,7 @@ class NonconvexSolver:
         newton, zero = self._newton, np.zeros(len(qp.gradient))
         if not self._factored:
             identity = Sparse.zeros(qp.hessian.pattern).shifted(1.0)
-            v = qp.pointer(step)
+            v = qp.shifted_multipliers(step)
             if not (newton.affordable(qp) and newton.factor(qp._replace(hessian=identity), v)):
                 return None
         return newton.solve(zero, h, Step(zero, np.zeros(len(h)))).d
@@ -79,7 +79,7 @@ class NonconvexSolver:
         """The subproblem made convex on the face of `guess`, and its solution if that is near."""
         step = self._newton.refine(qp, guess, _ROUNDS)
         if step is None and self._newton.affordable(qp):
-            qp = self._convex_on(qp, qp.pointer(guess))
+            qp = self._convex_on(qp, qp.shifted_multipliers(guess))
             step = self._newton.refine(qp, guess, _ROUNDS)
         self._factored = bool(step and step.exact and _is_descent(qp, step))
         return qp, step if self._factored else None
@@ -111,7 +111,7 @@ class NonconvexSolver:
     def _primal_active_set(self, qp: Quadratic, step: Step) -> Step:
         """The primal active-set method, from a feasible step. Each walk may be longer."""
         newton, rows = self._newton, qp.rows
-        v, self._walks = qp.pointer(step), self._walks + 1
+        v, self._walks = qp.shifted_multipliers(step), self._walks + 1
         for _ in range(min(_WALK + self._walks, _LONGEST_WALK)):
             self._factored = newton.factor(qp, v)
             if not self._factored:
@@ -127,8 +127,8 @@ class NonconvexSolver:
             step = Step(d, rows.project(y))
             if share < 1:
                 v = np.where(shares <= share * (1 + 1e-6) + 1e-9, 1.0, v)
-            elif (pulling := rows.inequality & (y < 0)).any():
-                v = np.where(pulling, -1.0, v)
+            elif (negative := rows.inequality & (y < 0)).any():
+                v = np.where(negative, -1.0, v)
             else:
                 break
         return step
@@ -137,7 +137,7 @@ class NonconvexSolver:
 def _value(qp: Quadratic, step: Step) -> float:
     """The subproblem's objective, with its penalties."""
     d, y, _ = step
-    return float(d @ (qp.gradient + qp.hessian.times(d) / 2) + (qp.compliance * y) @ y / 2)
+    return float(d @ (qp.gradient + qp.hessian.times(d) / 2) + (qp.inverse_penalty * y) @ y / 2)
 
 
 def _is_descent(qp: Quadratic, step: Step) -> bool:

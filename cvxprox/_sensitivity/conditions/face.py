@@ -22,7 +22,7 @@ _FLATTEST = 1e-4  # the least share of the objective's slope that its typical cu
 class Face:
     """The conditions g + J'y = 0 and h in -K, normal to y, linearised at a point.
 
-    On the face, R (J dz + dh) = W m and dy = R'm, for the `directions` R and the compliances W.
+    On the face, R (J dz + dh) = W m and dy = R'm, for the `directions` R and inverse penalties W.
     The rows that are `weak` are left out of it. The face is that of the projection of v = y + h,
     both scaled, on the dual cone.
     """
@@ -47,12 +47,15 @@ class Face:
     def _select(self, held: Array, released: Array) -> None:
         rows, self._released = self.model.rows, released
         shift = 2 * WEAK * rows.inward * (1.0 * held - released)
-        directions, compliance = rows.face(self.v + shift)
+        directions, inverse_penalty = rows.face(self.v + shift)
         # Without a multiplier, the curvature of a cone counts for nothing.
-        if not (kept := (compliance == 0) | ~of_cones(directions, self._held)).all():
-            directions, compliance = some_rows(directions, kept.nonzero()[0]), compliance[kept]
+        if not (kept := (inverse_penalty == 0) | ~of_cones(directions, self._held)).all():
+            directions, inverse_penalty = (
+                some_rows(directions, kept.nonzero()[0]),
+                inverse_penalty[kept],
+            )
         self.directions = directions
-        self.compliance = compliance * of_cones(
+        self.inverse_penalty = inverse_penalty * of_cones(
             directions, self.scales.norms * self.scales.dual_weights
         )
 
@@ -69,7 +72,7 @@ class Face:
     @property
     def normals(self) -> Sparse:
         """The directions in which the slack cannot move at all."""
-        return some_rows(self.directions, np.flatnonzero(self.compliance == 0))
+        return some_rows(self.directions, np.flatnonzero(self.inverse_penalty == 0))
 
     @cached_property
     def system(self) -> KktSystem:
@@ -78,7 +81,7 @@ class Face:
             weights = self.point.weights(self.y)
             weights[0] = 0.0
             terms = np.maximum(terms, _diagonal(self.point.trace.hessian(weights, exact=True)))
-        return self.factored(self.hessian, self.directions, self.compliance, terms)
+        return self.factored(self.hessian, self.directions, self.inverse_penalty, terms)
 
     @property
     def is_flat(self) -> bool:
@@ -87,7 +90,7 @@ class Face:
         return largest(abs(system.null[own]) / system.scale[own]) > CONSISTENT
 
     def factored(
-        self, hessian: Sparse, directions: Sparse, compliance: Array, terms: Array
+        self, hessian: Sparse, directions: Sparse, inverse_penalty: Array, terms: Array
     ) -> KktSystem:
         """`terms` are the sizes of what adds up to the diagonal of `hessian`."""
         model, jacobian, (lengths, _, norms, _, is_steep) = self.model, self.jacobian, self.scales
@@ -96,7 +99,7 @@ class Face:
         else:
             active = some_rows(jacobian, directions.pattern.col)
         saddle = SaddlePoint(hessian.pattern, active.pattern, model.operator is None)
-        matrix = saddle.assembled(hessian.values, active.values, compliance)
+        matrix = saddle.assembled(hessian.values, active.values, inverse_penalty)
         size = largest(abs(self.point.gradient) * lengths * self.free)
         if len(curvatures := (terms * lengths**2)[(terms > 0) & ~is_steep]):
             size = max(float(np.median(curvatures)), _FLATTEST * size)

@@ -67,7 +67,7 @@ def _check_unchanged(solved: Point) -> None:
     now = solved.program.on(Trace(trace.tape, trace.slots, solved.z))
     changes = abs(now.trace.outputs - trace.outputs) - _SAME * trace.summands()
     if solved.model.operator:
-        sizes = abs(solved.gradient) + solved.program.sizes.forces
+        sizes = abs(solved.gradient) + solved.program.sizes.slopes
         changes = np.append(changes, abs(now.gradient - solved.gradient) - _SAME * sizes)
     if largest(changes) != 0:
         raise ModelError(_CHANGED)

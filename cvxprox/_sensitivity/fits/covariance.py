@@ -117,7 +117,7 @@ def _objective_rows(model: Model) -> Array:
 def _kinks(face: Face) -> Array:
     """The objective's rows where several pieces of a maximum meet, or a norm is at its tip."""
     model, pattern = face.model, face.model.jacobian
-    normals = face.normals.absolute().transposed_times(np.ones(len(face.compliance)))
+    normals = face.normals.absolute().transposed_times(np.ones(len(face.inverse_penalty)))
     rows = np.flatnonzero(_objective_rows(model) & (normals > 0) & (pattern.counts > 0))
     pieces = rows[model.rows.inequality[rows]]
     tops = pattern.col[pattern.pointers[pieces + 1] - 1]  # an epigraph variable is made last
