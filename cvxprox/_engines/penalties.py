@@ -38,6 +38,8 @@ def with_moderate_penalties(session: Session, start: Start, engine: Engine) -> I
             twin = session.recompiled(last.point.model.recipe._replace(ceiling=np.inf))
             twin.program.sizes = last.point.program.sizes.forgotten(twin.model)
             point = twin.program.at(last.z)
+            patterns = twin.model.tape.curvature.pattern, twin.model.jacobian
+            twin.newton.inherit(moderate.newton, *patterns)
             excess = point.gradient - last.point.gradient
             more = twin.model.box.holding(excess, len(last.y))
             is_paid = (more * point.h).any()  # so that other rows share in its price

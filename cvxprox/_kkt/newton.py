@@ -67,6 +67,16 @@ class Newton:
             self._system = SaddlePoint(hessian, jacobian, symmetric)
         return self._system
 
+    def inherit(self, other: Newton, hessian: Pattern, jacobian: Pattern) -> None:
+        """Takes over the symbolic work of a model that differs only in its numbers."""
+        system = other._system
+        if system and hessian.equals(system.key[0]) and jacobian.equals(system.key[1]):
+            system.key, self._system, other._system = (
+                (hessian, jacobian, system.key[2]),
+                system,
+                None,
+            )
+
     def solve(self, gradient: Array, h: Array, guess: Step) -> Step:
         """Solves H d + gradient + J'y = 0 and h + J d - W y = 0 on the face last factored."""
         assert self._system is not None

@@ -79,24 +79,34 @@ def _penalized(
 ) -> Point | None:
     """Solves the `twin` with ever more `weight` on the products, until they vanish."""
     model, inner = session.model, Session(twin, Recipe(), session.conic, session.tol)
-    start, sizes = read_start(inner, warm=False), inner.program.sizes
+    first, sizes = read_start(inner, warm=False), inner.program.sizes
     lengths = [_lengths(given, side) for pair in pairs for side in (pair.a, pair.b)]
     slope = largest(abs(given.gradient) * given.lengths) or objective_unit(given)
     unit = slope / max(largest(a * b) for a, b in zip(lengths[::2], lengths[1::2], strict=True))
-    for share in _WEIGHTS:
-        weight.value, last = share * unit, None
-        inner = Session(twin, Recipe(), session.conic, session.tol)
+
+    def solved(start: Start) -> tuple[Start, Point | None]:
+        """Where a run ends, and that point of the model if it decides every pair."""
+        inner, last = Session(twin, Recipe(), session.conic, session.tol), None
         inner.program.sizes = sizes.forgotten(inner.model)
         with undecided():
             *_, last = islice(engine(inner, start), _ITERATIONS)
         if not (last and last.seems_near):
-            continue
-        start, z = Start(last.z, True, last.y), model.coordinates(inner.model.values(last.z))
+            return start, None
+        z = model.coordinates(inner.model.values(last.z))
         point = session.program.at(np.where(np.isnan(z), given.z, z))
         sides = (flat(model.evaluate(side, point.z)) for pair in pairs for side in (pair.a, pair.b))
         shares = list(map(np.divide, sides, lengths))
-        if max(map(largest, map(np.minimum, shares[::2], shares[1::2]))) <= FAINTEST:
-            return point
+        is_decided = max(map(largest, map(np.minimum, shares[::2], shares[1::2]))) <= FAINTEST
+        return Start(last.z, True, last.y), point if is_decided else None
+
+    start = first
+    for share in _WEIGHTS:
+        weight.value, before = share * unit, start
+        start, point = solved(start)
+        if point:
+            # Weights that were too small may have led far from a good start.
+            direct = solved(first)[1] if first.given and before is not first else None
+            return direct if direct and is_better(direct, point) else point
     return None
 
 
