@@ -46,3 +46,13 @@ def test_factors_without_a_sign_may_be_negative():
     x = cp.Variable(2, value=[-1.0, 0.5])
     solved(cp.Minimize(cp.sum_squares(x - [-2, 1])), x[0] * x[1] == 0, x[1] >= 0)
     assert x.value == pytest.approx([-2, 0])
+
+
+def test_weights_that_are_too_small_do_not_spoil_a_good_start():
+    """A buyer takes max(worth - price, 0), so the best price is half the worth."""
+    worth = np.array([10.0, 30.0, 60.0])
+    price = cp.Variable(3, bounds=[0, 200], value=worth - 1)
+    bought, unmet = (cp.Variable(3, nonneg=True, value=np.full(3, k)) for k in (1.0, 0.0))
+    answer = [price + bought - worth == unmet, cp.multiply(unmet, bought) == 0]
+    solved(cp.Maximize(price @ bought), bought <= 40, *answer)
+    assert price.value == pytest.approx(worth / 2)
