@@ -39,7 +39,9 @@ class Ldl:
         return self._solver is not None
 
     def factor(self, values: Array) -> bool:
-        self._upper.data = values[self._lower]
+        if np.array_equal(lower := values[self._lower], self._upper.data) and self._solver:
+            return bool((abs(self._pivots) > 0).all())
+        self._upper.data = lower
         if self._solver is None:
             check_fill(self.pattern)
             try:

@@ -167,6 +167,7 @@ class Model:
         self._given[0] = 1.0
         self._bound_terms = self._terms_of_bounds()
         self._fresh = True
+        self._hessian: tuple[Array, Sparse] | None = None
 
     def _watch_cancellation(self) -> Cancellation | None:
         """Only a row that adds up products with Parameters can cancel for some of their values."""
@@ -285,6 +286,12 @@ class Model:
     def objective_at(self, z: Array) -> float:
         """f by CVXPY's own evaluation, which needs no auxiliary coordinates."""
         return self.source.sign * float(flat(self.evaluate(self.source.objective.expr, z))[0])
+
+    def constant_hessian(self, trace: Trace) -> Sparse:
+        """Of a `quadratic` model, which only the Parameters change."""
+        if self._hessian is None or self._hessian[0] is not trace.given:
+            self._hessian = trace.given, trace.hessian(np.eye(1, len(trace.outputs))[0])
+        return self._hessian[1]
 
     def output_gradient(self, trace: Trace, output: int) -> Array:
         pattern = self.tape.outputs.pattern

@@ -202,7 +202,10 @@ class Point:
         """Of the Lagrangian. For a variational inequality it includes the Jacobian of F."""
         if self._hessian is None or self._hessian[0] is not y:
             model, program = self.model, self.program
-            hessian = self.trace.hessian(self.weights(y))
+            if model.quadratic and not (program.objective or model.tape.calls_user):
+                hessian = model.constant_hessian(self.trace)
+            else:
+                hessian = self.trace.hessian(self.weights(y))
             if model.operator:
                 own = model.operator.jacobian(self.trace, (model.box.lower, model.box.upper))
                 hessian = program.adders[0](hessian, own)
