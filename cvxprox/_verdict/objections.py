@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._cones import Semidefinite
-from .._linalg.sparse import Array, Sparse, accumulate, finite, largest
+from .._linalg.sparse import Array, Pattern, Sparse, accumulate, components, finite, largest
 from .._tape import diagnostics
 from .backward_error import BackwardError
-from .tolerances import CANCELLED, CERTAIN, FAINTEST, INACCURATE, PRECISION, ROUNDING
+from .tolerances import BETTER, CANCELLED, CERTAIN, FAINTEST, INACCURATE, PRECISION, ROUNDING
 
 
 class Objection(NamedTuple):
@@ -72,6 +72,41 @@ def _swallowed(error: BackwardError) -> Array | None:
         if lost.any():
             return accumulate(form.pattern.col, lost[form.pattern.row], len(trace.z)) * abs(trace.z)
     return None
+
+
+def _adrift(error: BackwardError) -> Array | None:
+    """Coordinates so far beyond every number in their sums that differences of those are lost.
+
+    Timestamps are not: through their largest terms, their sums lead to one that has such a number.
+    """
+    trace, rounding, m = error.point.trace, error.rounding, len(error.y)
+    tape, bounds = trace.tape, [*rounding.inputs, rounding.outputs]
+    if PRECISION * max(map(largest, bounds)) <= FAINTEST:
+        return None
+    forms = [level.inputs for level in tape.levels] + [tape.outputs]
+    is_coordinate = np.zeros(len(trace.slots), dtype=bool)
+    is_coordinate[tape.coordinates] = True
+    others, data = abs(trace.slots) * ~is_coordinate, np.where(tape.is_data, trace.slots, 0.0)
+    far, anchored, counted = [], [], []
+    for form, value, bound in zip(forms, [*trace._inputs, trace.outputs], bounds, strict=True):
+        doubts, matters = PRECISION * bound, np.ones(form.size, dtype=bool)
+        if form is tape.outputs:  # only the rows that are about to bind
+            matters = abs(value) <= CANCELLED * bound
+            matters[0] = matters[1 + m :] = False
+        is_held = doubts <= BETTER * np.maximum(form.bound(others), abs(value))
+        far.append(matters & ~is_held & (doubts > FAINTEST) & (form.value(data) != 0))
+        anchored.append(matters & is_held)
+        counted.append(np.where(matters, CANCELLED * bound, np.inf))
+    if not (is_far := np.concatenate(far)).any():
+        return None
+    firsts, count = np.cumsum([0] + [form.size for form in forms]), len(trace.slots)
+    row, col, val = map(np.concatenate, zip(*(form.terms for form in forms), strict=True))
+    row += firsts[:-1].repeat([len(form.terms[0]) for form in forms])
+    is_large = is_coordinate[col] & (abs(val * trace.slots[col]) >= np.concatenate(counted)[row])
+    links = Pattern.of(row[is_large], col[is_large], (firsts[-1], count))[0]
+    groups, label = components(links, np.ones(len(links), bool), count + np.arange(firsts[-1]))
+    lost, held = (accumulate(label[count:], s, groups) for s in (is_far, np.concatenate(anchored)))
+    return ((lost > 0) & (held == 0))[label[tape.coordinates]] * abs(trace.z)
 
 
 def _poles(error: BackwardError) -> Array | None:
@@ -184,6 +219,7 @@ _OBJECTIONS = (
     (POLE, _poles),
     (EDGE, _edges),
     (SWALLOWED, _swallowed),
+    (SWALLOWED, _adrift),
     (SLOPELESS, _slopeless),
     (PRICES, _prices),
     (LIFTED, _lifted),

@@ -118,3 +118,13 @@ def test_the_slacks_of_a_penalty_take_no_part_in_a_proof():
     with np.errstate(all="ignore"):
         assert not Judgement(point, np.ones(1)).passes(TOL)
         assert Iterate(session.program.at(np.array([0.999, 0])), np.ones(1)).proved.z[0] == 1
+
+
+@pytest.mark.parametrize(("far", "is_pinned"), [(1e15, False), (1e15, True), (1e7, False)])
+def test_a_point_far_beyond_the_offsets_needs_a_reason_to_be_there(far, is_pinned):
+    """There, rounding would hide a contradiction of 1 between two rows with constants of 1e7."""
+    x = cp.Variable(2)
+    row, pin = x[0] - x[1] >= 1e7, x[1] == far
+    problem = cp.Problem(cp.Minimize(x[0] - x[1]), [row, pin][: 1 + is_pinned])
+    passes, _ = judged(problem, {x: [far + 1e7, far]}, {row: 1.0})
+    assert passes == (is_pinned or far == 1e7)
