@@ -65,7 +65,8 @@ def natural_units(model: Model, start: Array) -> Array:
             sizes = _completed(model, trace, sizes)
         if not missing.all():  # a slope such as sin(pi) is rounding, and tells of no size
             typical = typical_sizes(model, np.where(missing, 0.0, abs(start)))
-            sizes = np.where((start == 0) & (_ROUNDING * sizes > typical), typical, sizes)
+            is_noise = (_ROUNDING * sizes > typical) & (sizes * typical > 1)  # and not the start
+            sizes = np.where((start == 0) & is_noise, typical, sizes)
         return rounded(_in_box(model, sizes), ordinary=1.0), np.isfinite(estimates)
 
     is_guessed = bool(missing[: model.variables].any()) and not model.recipe.conic

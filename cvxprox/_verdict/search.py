@@ -146,6 +146,12 @@ def _by_newton_steps(start: Judgement) -> Found:
     steps = _Steps(start)
     if is_convex and model.is_large and (found := steps.tolerated(start)):
         return Found(found, still, True)
+
+    def share(reach: float) -> float:
+        """Of `tol`, which is too much where a Newton step may still be long."""
+        is_short = (is_convex and model.is_large) or reach**2 <= point.program.tol
+        return 1.0 if is_short else CANCELLED
+
     best, least, failures = start, math.inf, 0
     for count, current in enumerate(steps.walk(start)):
         if current.excess <= 1:
@@ -159,8 +165,9 @@ def _by_newton_steps(start: Judgement) -> Found:
             steps.is_slow = not residual < least / 10
             if residual < least and best.excess > 1:
                 best, least = current, residual
-            if model.is_large and count and steps.length <= _STILL and _is_tolerable(current):
-                break
+            is_still = model.is_large and count and steps.length <= _STILL
+            if is_still and _is_tolerable(pruned := _pruned(current), share(steps.reach)):
+                return Found(pruned, steps.first_moves, True)
         if failures >= _PATIENCE:
             break
     if best.excess <= 1:
@@ -169,10 +176,8 @@ def _by_newton_steps(start: Judgement) -> Found:
     fit = is_feasible and not model.is_large and _reweighted(_pruned(best))
     if fit and fit.passes():
         return Found(fit, steps.first_moves, True)
-    for candidate, moves in ((best, steps.reach), (start, steps.first_reach)):
-        is_short = (is_convex and model.is_large) or moves**2 <= point.program.tol
-        share = 1.0 if is_short else CANCELLED
-        if (is_short or model.is_large) and (found := steps.tolerated(candidate, share)):
+    for candidate, allowed in ((best, share(steps.reach)), (start, share(steps.first_reach))):
+        if (allowed == 1 or model.is_large) and (found := steps.tolerated(candidate, allowed)):
             return Found(found, steps.first_moves, True)
     return Found(best, steps.first_moves)
 
