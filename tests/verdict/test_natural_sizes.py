@@ -6,9 +6,6 @@ import pytest
 from models import solved
 
 import cvxprox
-from cvxprox._model.model import Model, Recipe
-from cvxprox._model.units import natural_units
-from cvxprox._run.cache import workspace_of
 
 pytestmark = pytest.mark.parametrize("unit", [1e-13, 1e-6, 1.0, 1e9])
 
@@ -63,10 +60,3 @@ def test_a_geometric_mean_of_sizes_twelve_decades_apart(unit):
     x = cp.Variable(2)
     result = solved(cp.Maximize(cp.geo_mean(x)), x <= unit * np.array([1e6, 1e-6]))
     assert result.value / unit == pytest.approx(1)
-
-
-def test_starts_that_are_rounding_give_no_unit_to_their_neighbours():
-    x = cp.Variable(4, value=[0.0, 3e-15, 4e-15, 2e-15])
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.nlp.sin(x))), [cp.square(x - 2) <= 9, x >= -0.5])
-    model = Model(workspace_of(problem).source, Recipe())
-    assert natural_units(model, x.value)[0] > 0.1

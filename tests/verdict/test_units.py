@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 from models import solve, solved
 
+from cvxprox._model.model import Model, Recipe
+from cvxprox._model.units import natural_units
+from cvxprox._run.cache import workspace_of
+
 UNITS = [1e-9, 1e-4, 1.0, 1e5, 1e9]
 
 
@@ -87,3 +91,12 @@ def test_right_hand_sides_that_are_zero_up_to_rounding(seed, unit):
     rows = [cp.diff(flow) == noise[1:], cp.sum(branch) == -abs(noise[0])]
     result = solved(cp.Maximize(flow[-1]), *rows, flow[0] + branch[0] <= 3 * unit, tol=1e-10)
     assert result.value / unit == pytest.approx(3)
+
+
+def test_starts_that_are_rounding_give_no_unit_to_their_neighbours():
+    x = cp.Variable(4, value=[0.0, 3e-15, 4e-15, 2e-15])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.nlp.sin(x))), [cp.square(x - 2) <= 9, x >= -0.5])
+    model = Model(workspace_of(problem).source, Recipe())
+    model.refresh()
+    with np.errstate(all="ignore"):
+        assert natural_units(model, x.value)[0] > 0.1
